@@ -1,0 +1,239 @@
+"""Sources of audio, which are read only when their samples are needed."""
+
+import hashlib
+import logging
+import math
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from pathlib import Path
+
+import numpy as np
+import soundfile
+from numpy.typing import ArrayLike
+
+from adaptkit.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+MAX_SECONDS = 4 * 3600
+MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 1_000, 768_000
+OVERSHOOT_SECONDS = 0.025  # One frame: segment times are often rounded up.
+
+
+class Audio(ABC):
+    """A picklable recipe for a mono signal. Subclass it for a new source or effect."""
+
+    @abstractmethod
+    def read(self) -> np.ndarray:
+        """The samples, ``(samples,)`` float32 with full scale at 1, as a new array."""
+
+    @property
+    @abstractmethod
+    def sample_rate(self) -> int:
+        """Samples a second."""
+
+    @property
+    @abstractmethod
+    def seconds(self) -> float:
+        """The duration, found without reading the samples."""
+
+    @property
+    @abstractmethod
+    def key(self) -> str:
+        """A string that changes whenever the samples do. Features are cached under it."""
+
+
+def digest(*parts: object) -> str:
+    """A short key for values whose ``repr`` is the same in every process."""
+    return hashlib.blake2b(repr(parts).encode(), digest_size=16).hexdigest()
+
+
+def resample(samples: np.ndarray, source_rate: int, target_rate: int) -> np.ndarray:
+    """Change the rate of ``(samples,)``. Only the ratio of the two rates matters."""
+    if source_rate == target_rate:
+        return samples
+    # Unlike a table of kernels, a polyphase filter stays small for odd rates such as 22,254 Hz.
+    from scipy.signal import resample_poly
+
+    common = math.gcd(source_rate, target_rate)
+    up, down = target_rate // common, source_rate // common
+    return resample_poly(samples, up, down, window=_low_pass(max(up, down))).astype(np.float32)
+
+
+@lru_cache(maxsize=16)
+def _low_pass(factor: int) -> np.ndarray:
+    from scipy.signal import firwin
+
+    return firwin(48 * factor + 1, 1 / factor, window=("kaiser", 8.0)).astype(np.float32)
+
+
+def _check_rate(sample_rate: float, name: object) -> None:
+    if not MIN_SAMPLE_RATE <= sample_rate <= MAX_SAMPLE_RATE:
+        raise InputError(
+            f"{name} has a sample rate of {sample_rate} Hz; the limits are {MIN_SAMPLE_RATE} and "
+            f"{MAX_SAMPLE_RATE}."
+        )
+
+
+def _mix_down(channels: np.ndarray) -> np.ndarray:
+    """``(samples, channels)`` to ``(samples,)``."""
+    if channels.shape[1] == 1:
+        return channels[:, 0]
+    mean = channels.mean(axis=1)
+    energies = np.einsum("sc,sc->c", channels, channels)
+    # Channels wired in opposite phase would cancel, and dead ones would lower the level.
+    if mean @ mean < 0.3 * energies.max():
+        return channels[:, energies.argmax()].copy()
+    return mean
+
+
+@dataclass(frozen=True, init=False)
+class AudioFile(Audio):
+    """A file in any format of libsndfile, or a part of one.
+
+    Args:
+        path: The file. It need not exist until it is used.
+        start: Where the part starts, in seconds.
+        end: Where it ends. Up to 25 ms past the end of the file is clipped.
+        channel: The channel to take, counted from 0. By default channels are averaged.
+    """
+
+    path: Path
+    start: float | None
+    end: float | None
+    channel: int | None
+
+    def __init__(
+        self,
+        path: str | Path,
+        start: float | None = None,
+        end: float | None = None,
+        channel: int | None = None,
+    ) -> None:
+        first = start or 0.0
+        if not (0 <= first < math.inf and (end is None or first < end < math.inf)):
+            raise InputError(
+                f"{path}: a segment cannot run from {first} s to "
+                f"{'the end' if end is None else f'{end} s'}. It needs 0 <= start < end."
+            )
+        self.__dict__.update(path=Path(path).absolute(), start=start, end=end, channel=channel)
+
+    @contextmanager
+    def _open(self) -> Iterator[soundfile.SoundFile]:
+        if self._size_and_time()[0] == 0:
+            raise InputError(f"{self.path} is empty (0 bytes). Copy or record it again.")
+        try:
+            with soundfile.SoundFile(self.path) as file:
+                yield file
+        except (soundfile.SoundFileError, TypeError) as error:  # TypeError: headerless .raw.
+            cause = getattr(error, "error_string", str(error)).rstrip(".")
+            raise InputError(
+                f"{self.path} is corrupt or not in a known audio format ({cause}). "
+                "Convert it to WAV or FLAC."
+            ) from None
+
+    def _size_and_time(self) -> tuple[int, int]:
+        try:
+            status = self.path.stat()
+        except FileNotFoundError:
+            raise InputError(f"{self.path} does not exist. Check the path.") from None
+        except OSError as error:
+            raise InputError(f"{self.path} cannot be read: {error.strerror}.") from None
+        return status.st_size, status.st_mtime_ns
+
+    @cached_property
+    def _header(self) -> tuple[int, int, int]:
+        """The sample rate, the first sample and the number of samples."""
+        with self._open() as file:
+            rate, frames, channels = file.samplerate, file.frames, file.channels
+            promised = re.search(r"data : (\d+) \(should be (\d+)\)", file.extra_info)
+        _check_rate(rate, self.path)
+        if frames == 0:
+            raise InputError(f"{self.path} is empty: it holds no samples. Record it again.")
+        # Programs that write to a pipe leave a huge size in the header, which is harmless.
+        if promised and int(promised[2]) + 1 < int(promised[1]) < 0x7FFF0000:
+            logger.warning("%s is shorter than its header says: it may be cut off.", self.path)
+        if self.channel is not None and not 0 <= self.channel < channels:
+            raise InputError(f"{self.path} has {channels} channel(s), and none is {self.channel}.")
+        length = frames / rate
+        start, end = self.start or 0.0, length if self.end is None else self.end
+        if start >= length or end > length + OVERSHOOT_SECONDS:
+            edge = f"starts at {start:.3f}" if start >= length else f"ends at {end:.3f}"
+            raise InputError(
+                f"the segment {edge} s, but {self.path} lasts {length:.3f} s. "
+                "Correct the times, which are in seconds."
+            )
+        if end - start > MAX_SECONDS:
+            raise InputError(
+                f"{self.path} gives {(end - start) / 3600:.1f} hours in one piece; the limit is "
+                f"{MAX_SECONDS // 3600}. Divide it with the start and end columns."
+            )
+        first = round(start * rate)
+        return rate, first, min(round(end * rate), frames) - first
+
+    def read(self) -> np.ndarray:
+        _, first, count = self._header
+        with self._open() as file:
+            if first and file.seekable():
+                file.seek(first)
+            elif first:
+                file.read(first, dtype="int16")
+            channels = file.read(count, dtype="float32", always_2d=True)
+        if self.channel is not None:
+            return channels[:, self.channel].copy()
+        return _mix_down(channels)
+
+    @property
+    def sample_rate(self) -> int:
+        return self._header[0]
+
+    @property
+    def seconds(self) -> float:
+        return self._header[2] / self._header[0]
+
+    @property
+    def key(self) -> str:
+        return digest(str(self.path), self._size_and_time(), self.start, self.end, self.channel)
+
+
+class AudioArray(Audio):
+    """Samples in memory.
+
+    Args:
+        samples: ``(samples,)``, or two axes of which the shorter is the channel. Integers are
+            scaled from the range of their type. The values are copied.
+        sample_rate: Samples a second.
+    """
+
+    def __init__(self, samples: ArrayLike, sample_rate: int) -> None:
+        _check_rate(sample_rate, "The audio")
+        given = np.asarray(samples)
+        if given.ndim not in (1, 2):
+            raise InputError(f"Audio must have the shape (samples,), not {given.shape}.")
+        values = given.astype(np.float32)
+        if given.dtype.kind in "iu":
+            values /= 2.0 ** (8 * given.itemsize - 1)
+            values -= given.dtype.kind == "u"
+        if values.ndim == 2 and values.size:
+            values = _mix_down(values if len(values) >= values.shape[1] else values.T)
+        self._samples = np.ascontiguousarray(values).reshape(-1)
+        self._sample_rate = int(sample_rate)
+
+    def read(self) -> np.ndarray:
+        return self._samples.copy()
+
+    @property
+    def sample_rate(self) -> int:
+        return self._sample_rate
+
+    @property
+    def seconds(self) -> float:
+        return len(self._samples) / self._sample_rate
+
+    @cached_property
+    def key(self) -> str:
+        return digest(hashlib.sha256(self._samples.data).hexdigest(), self._sample_rate)

@@ -1,0 +1,229 @@
+"""Decoding users' text files, and writing files that are never seen half-written."""
+
+import codecs
+import ctypes
+import errno
+import gzip
+import hashlib
+import os
+import re
+import shutil
+import sys
+import uuid
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import platformdirs
+
+from adaptkit.errors import InputError
+
+__all__ = ["atomic_file", "atomic_folder", "cache_folder", "read_text", "safe_name"]
+
+MAX_TEXT_BYTES = 1 << 30
+
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+_UNSAFE_IN_NAME = re.compile(
+    r'[\x00-\x1f\x7f\ud800-\udfff/\\:*?"<>|%]|^\.|[. ]\Z'
+    r"|^(?=(?:con|prn|aux|nul|com[1-9]|lpt[1-9])(?:\.|\Z)).",  # Devices on Windows.
+    re.IGNORECASE,
+)
+_MAX_NAME_BYTES = 200
+
+
+def read_text(path: str | Path, encoding: str | None = None) -> str:
+    """Read a text file, plain or gzipped, with line ends as ``\\n`` and no byte-order mark.
+
+    Args:
+        path: The file.
+        encoding: The code page of a file that is not Unicode. Code pages cannot be told apart,
+            so none is guessed. A file that is UTF-8, UTF-16 or UTF-32 is read as such, which
+            lets one setting serve a mixture of old and new files.
+    """
+    path = Path(path)
+    if encoding is not None:
+        try:
+            "".encode(encoding)
+        except (LookupError, ValueError):
+            raise InputError(
+                f"{path}: unknown encoding '{encoding}'. Use a name such as cp1252 or shift_jis."
+            ) from None
+    data = _read_bytes(path)
+    unicode_form = _unicode_form(data)
+    try:
+        try:
+            text = data.decode(tried := unicode_form or "utf-8")
+        except UnicodeDecodeError:
+            if encoding is None or unicode_form is not None:
+                raise
+            text = data.decode(tried := encoding)
+    except UnicodeDecodeError as error:
+        line = _unify_line_ends(data[: error.start].decode(tried, "replace")).count("\n") + 1
+        raise InputError(
+            f"{path}, line {line}: byte 0x{data[error.start]:02X} is not valid {tried}. Save the "
+            "file as UTF-8, or name its code page, as in encoding=cp1252."
+        ) from None
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. Export it as UTF-8 text.")
+    # Files joined with `cat` have marks in the middle; DOS ended files with Ctrl-Z.
+    return _unify_line_ends(text.replace("\ufeff", "").removesuffix("\x1a"))
+
+
+def _unify_line_ends(text: str) -> str:
+    # CR CR LF is what Python's csv module writes on Windows without newline="".
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _read_bytes(path: Path) -> bytes:
+    too_large = InputError(f"{path} holds over {MAX_TEXT_BYTES >> 20} MiB of text. Split it.")
+    try:
+        if path.stat().st_size > MAX_TEXT_BYTES:
+            raise too_large
+        with path.open("rb") as file:
+            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            data = bytearray()
+            while block := stream.read(1 << 20):
+                data += block
+                if len(data) > MAX_TEXT_BYTES:
+                    raise too_large
+            return bytes(data)
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist. Check the path.") from None
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"{path} is a damaged gzip file ({error}). Copy it again.") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def _unicode_form(data: bytes) -> str | None:
+    """The encoding that a byte-order mark, or else the position of zero bytes, gives away."""
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    head = data[:4096]
+    if b"\0" not in head or len(data) % 2:
+        return None
+    for name in ("utf-32-le", "utf-32-be"):
+        with suppress(UnicodeDecodeError):
+            codecs.getincrementaldecoder(name)().decode(head, final=len(data) <= len(head))
+            return name
+    # Whatever the script, spaces and line ends are ASCII in only one of the two byte orders.
+    readings = {name: head.decode(name, "replace") for name in ("utf-16-le", "utf-16-be")}
+    name = max(readings, key=lambda name: sum(map(str.isascii, readings[name])))
+    return None if re.search("[\x00-\x08]", readings[name]) else name
+
+
+@contextmanager
+def atomic_file(path: str | Path) -> Iterator[Path]:
+    """Yield a temporary path with the same suffix, and rename it to ``path`` on success."""
+    path = Path(path)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give the name of a file to write.")
+    if path.exists() and not path.is_file():
+        yield path  # A pipe or a device, such as /dev/stdout, must not be renamed over.
+        return
+    path = path.resolve()
+    temporary = _sibling(path, path.suffix)
+    with _writing(path):
+        temporary.touch()
+    try:
+        yield temporary
+        with _writing(path):
+            temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic_folder(path: str | Path) -> Iterator[Path]:
+    """Yield an empty folder that replaces ``path``, with all it holds, on success.
+
+    Among parallel writers the last to finish wins. Old and new are swapped in one step where the
+    file system can. Elsewhere (NFS, Windows) it takes two renames, and a kill between them leaves
+    the old folder whole beside ``path``, as ``NAME.previous-*``.
+    """
+    path = Path(path).resolve()
+    if path.exists() and not path.is_dir():
+        raise InputError(f"{path} is a file. Give the name of a folder to write.")
+    if Path.cwd().is_relative_to(path):
+        raise InputError(f"{path} holds the working directory. Name a new folder to write.")
+    temporary = _sibling(path)
+    with _writing(path):
+        temporary.mkdir()
+    try:
+        yield temporary
+        with _writing(path):
+            _replace_folder(temporary, path)
+    finally:
+        shutil.rmtree(temporary, ignore_errors=True)
+
+
+def _sibling(path: Path, suffix: str = "") -> Path:
+    return path.with_name(f".partial-{uuid.uuid4().hex}{suffix}")
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}.") from error
+
+
+def _replace_folder(new: Path, path: Path) -> None:
+    displaced = []
+    while not _exchange(new, path):
+        try:
+            new.rename(path)
+            break
+        except OSError as error:
+            if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
+                raise
+        displaced.append(path.with_name(f"{path.name}.previous-{uuid.uuid4().hex[:8]}"))
+        with suppress(FileNotFoundError):  # Another writer moved it first.
+            path.rename(displaced[-1])
+    for folder in displaced:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _exchange(first: Path, second: Path) -> bool:
+    """Swap two paths in one step, and say whether that was possible."""
+    if sys.platform not in ("linux", "darwin"):
+        return False
+    libc = ctypes.CDLL(None)
+    source, target = os.fsencode(first), os.fsencode(second)
+    working_directory, swap = -100, 2  # AT_FDCWD; RENAME_EXCHANGE and RENAME_SWAP.
+    if hasattr(libc, "renameat2"):
+        return libc.renameat2(working_directory, source, working_directory, target, swap) == 0
+    return hasattr(libc, "renamex_np") and libc.renamex_np(source, target, swap) == 0
+
+
+def cache_folder() -> Path:
+    """Where downloads and features are kept: ``ADAPTKIT_CACHE``, or the user's cache folder."""
+    chosen = os.environ.get("ADAPTKIT_CACHE")
+    return Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("adaptkit")
+
+
+def safe_name(text: str) -> str:
+    """A file name for an id or a speaker. Different texts give different names.
+
+    Characters that a file system would refuse or interpret become ``%XX``. A very long text is
+    cut, and ends in a digest of the whole.
+    """
+
+    def escape(match: re.Match[str]) -> str:
+        return "".join(f"%{byte:02X}" for byte in match[0].encode("utf-8", "surrogatepass"))
+
+    name = (_UNSAFE_IN_NAME.sub(escape, text) or "%").encode()
+    if len(name) > _MAX_NAME_BYTES:
+        name = name[: _MAX_NAME_BYTES - 34] + b"%%" + hashlib.sha256(name).hexdigest()[:32].encode()
+    return name.decode(errors="ignore")
