@@ -1,0 +1,319 @@
+"""The front end: cepstra, energy, normalisation and deltas."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from adaptkit.component import Component
+from adaptkit.data.torchaudio_loader import load_torchaudio
+from adaptkit.errors import InputError
+from adaptkit.features import frames, lpc
+from adaptkit.features.frames import Count, frame_mask
+from adaptkit.features.normalization import (
+    DECIBEL,
+    Moments,
+    inverse_deviation,
+    loud_level,
+    recursive_mean,
+    running_peak,
+    shrunk_mean,
+    speech_weights,
+)
+
+_PRE_EMPHASIS = 0.97
+_LPC_CHUNK_FRAMES = 4096
+_CHOICES = {
+    "kind": ("mfcc", "lpc", "lpc_mel"),
+    "energy": ("peak", "dynamic", "raw", "none"),
+    "normalization": ("mean", "mean_variance", "recursive", "none"),
+    "deltas": (0, 1, 2, 3),
+}
+
+
+class FrontEnd(Component):
+    """Turn waveforms into cepstral features that do not depend on gain or surrounding silence.
+
+    A feature vector is the cepstra, the energy, and then each order of deltas of both.
+
+    Args:
+        sample_rate: The rate that waveforms must have, in hertz.
+        kind: ``mfcc``, ``lpc`` (LPC cepstra) or ``lpc_mel`` (LPC mel-cepstra).
+        window_seconds: Length of the Hamming window.
+        hop_seconds: Time between frames, rounded to whole samples.
+        num_filters: Mel filters, for ``mfcc``.
+        low_hz: Lower edge of the mel filters.
+        high_hz: Their upper edge; by default 95% of half the rate, where resamplers roll off.
+        num_cepstra: Cepstra kept, not counting the zeroth, which is never used.
+        lpc_order: Poles for the LPC kinds; by default two more than the rate in kilohertz.
+        energy: Log energy relative to the utterance's loud frames (``peak``) or to a running
+            peak (``dynamic``), as it is (``raw``, which does depend on gain), or ``none``.
+        normalization: Remove the utterance's cepstral ``mean``, its ``mean_variance``, a
+            ``recursive`` estimate of both (Viikki and Laurila), or ``none``. Only speech frames
+            count. The recursive form covers the energy too.
+        prior_frames: How many frames the training corpus's statistics are worth beside an
+            utterance's own. For ``recursive`` it is also the length of the memory.
+        floor_db: The spectrum is floored by white noise this far below the loud frames.
+        deltas: Orders of time derivatives.
+    """
+
+    window: Tensor
+    analysis: Tensor
+    white_noise: Tensor
+    dct: Tensor
+    fitted: Tensor
+    corpus_mean: Tensor
+    corpus_variance: Tensor
+    shift: Tensor
+    scale: Tensor
+
+    def __init__(
+        self,
+        sample_rate: int = 16000,
+        kind: str = "mfcc",
+        window_seconds: float = 0.025,
+        hop_seconds: float = 0.01,
+        num_filters: int = 24,
+        low_hz: float = 60.0,
+        high_hz: float | None = None,
+        num_cepstra: int = 12,
+        lpc_order: int | None = None,
+        energy: str = "peak",
+        normalization: str = "mean",
+        prior_frames: float = 100,
+        floor_db: float = 50.0,
+        deltas: int = 2,
+    ) -> None:
+        super().__init__()
+        self.sample_rate, self.kind, self.num_cepstra = sample_rate, kind, num_cepstra
+        self.energy, self.normalization, self.deltas = energy, normalization, deltas
+        self.prior_frames, self.floor_db = prior_frames, floor_db
+        for name, choices in _CHOICES.items():
+            value = getattr(self, name)
+            _require(value in choices, name, value, f"one of {', '.join(map(str, choices))}")
+        _require(sample_rate >= 1000, "sample_rate", sample_rate, "in hertz, at least 1000")
+        _require(
+            1 / sample_rate <= hop_seconds <= window_seconds <= 1,
+            "hop_seconds",
+            hop_seconds,
+            f"between one sample and window_seconds={window_seconds}, itself at most 1",
+        )
+        _require(0 < floor_db <= 120, "floor_db", floor_db, "above 0 and at most 120")
+        _require(num_cepstra >= 1, "num_cepstra", num_cepstra, "at least 1")
+        least_prior = int(normalization == "recursive")
+        _require(prior_frames >= least_prior, "prior_frames", prior_frames, f">= {least_prior}")
+
+        self._hop = round(hop_seconds * sample_rate)
+        window = torch.hamming_window(round(window_seconds * sample_rate), periodic=False)
+        # Unit energy makes the power spectrum of white noise equal to its variance.
+        self.register_buffer("window", window / window.norm(), persistent=False)
+        if kind == "mfcc":
+            high_hz = 0.475 * sample_rate if high_hz is None else high_hz
+            self._build_filters(num_filters, low_hz, high_hz)
+        else:
+            self._build_lags(round(sample_rate / 1000) + 2 if lpc_order is None else lpc_order)
+        angles = torch.linspace(0, math.pi, len(self.analysis), dtype=self.analysis.dtype)
+        emphasis = 1 + _PRE_EMPHASIS**2 - 2 * _PRE_EMPHASIS * angles.cos()
+        self.register_buffer("white_noise", emphasis @ self.analysis, persistent=False)
+
+        num_normalized = num_cepstra + (normalization == "recursive" and energy != "none")
+        self.register_buffer("fitted", torch.zeros(()))
+        self.register_buffer("corpus_mean", torch.zeros(num_normalized))
+        self.register_buffer("corpus_variance", torch.ones(num_normalized))
+        self.register_buffer("shift", torch.zeros(self.num_features))
+        self.register_buffer("scale", torch.ones(self.num_features))
+
+    def _build_filters(self, num_filters: int, low_hz: float, high_hz: float) -> None:
+        nyquist = self.sample_rate / 2
+        _require(
+            0 <= low_hz < high_hz <= nyquist,
+            "high_hz",
+            high_hz,
+            f"above low_hz={low_hz} and at most {nyquist:g}",
+        )
+        _require(num_filters > self.num_cepstra, "num_filters", num_filters, "above num_cepstra")
+        self._fft_size = 1 << (len(self.window) - 1).bit_length()
+        functional = load_torchaudio().functional
+        with warnings.catch_warnings(action="ignore"):  # Empty filters are refused just below.
+            filters = functional.melscale_fbanks(
+                self._fft_size // 2 + 1, low_hz, high_hz, num_filters, self.sample_rate
+            )
+        _require(bool(filters.any(0).all()), "num_filters", num_filters, "lower for this window")
+        self.register_buffer("analysis", filters, persistent=False)
+        dct = functional.create_dct(self.num_cepstra + 1, num_filters, "ortho")[:, 1:]
+        self.register_buffer("dct", dct, persistent=False)
+
+    def _build_lags(self, order: int) -> None:
+        _require(0 < order < len(self.window), "lpc_order", order, "shorter than the window")
+        self._fft_size = 1 << (len(self.window) + order - 1).bit_length()
+        self._alpha = lpc.mel_alpha(self.sample_rate) if self.kind == "lpc_mel" else 0.0
+        # Autocorrelation is the cosine transform of power. Rounded to float32 it would no longer
+        # be positive definite for a near-pure tone.
+        angles = torch.linspace(0, math.pi, self._fft_size // 2 + 1, dtype=torch.float64)
+        cosines = (angles[:, None] * torch.arange(order + 1)).cos() / self._fft_size
+        cosines[1:-1] *= 2
+        self.register_buffer("analysis", cosines, persistent=False)
+
+    @property
+    def num_features(self) -> int:
+        """The size of a finished feature vector."""
+        return (self.num_cepstra + (self.energy != "none")) * (self.deltas + 1)
+
+    @property
+    def hop_seconds(self) -> float:
+        """The exact time between frames. Frame ``t`` starts at ``t * hop_seconds``."""
+        return self._hop / self.sample_rate
+
+    @property
+    def static_settings(self) -> dict[str, Any]:
+        """The arguments that :meth:`static` depends on."""
+        later = ("energy", "normalization", "prior_frames", "deltas")
+        return {name: value for name, value in self.arguments.items() if name not in later}
+
+    def count_frames(self, num_samples: Count) -> Count:
+        """How many frames a waveform gives."""
+        return frames.count_frames(num_samples, self._hop)
+
+    def forward(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Compute finished features: :meth:`static`, then :meth:`finish`."""
+        return self.finish(*self.static(waveforms, lengths))
+
+    def static(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Compute what does not depend on the training corpus, and so can be cached.
+
+        Args:
+            waveforms: Floating point, ``(B, N)``.
+            lengths: Samples in each waveform, ``(B,)``; by default all of them.
+
+        Returns:
+            Raw cepstra and then log energy, ``(B, T, num_cepstra + 1)``, zero past each length,
+            and the lengths in frames, ``(B,)``. Both are on the waveforms' device.
+        """
+        if waveforms.ndim != 2 or not waveforms.is_floating_point():
+            raise InputError(
+                f"Waveforms must be floating point of shape (batch, samples), not "
+                f"{waveforms.dtype} of shape {tuple(waveforms.shape)}."
+            )
+        if lengths is None:
+            lengths = torch.full((len(waveforms),), waveforms.shape[1], device=waveforms.device)
+        lengths = lengths.to(waveforms.device, torch.int64)
+        chunks = frames.frame_chunks(waveforms, lengths, len(self.window), self._hop)
+        analyses, powers = zip(*map(self._analyze, chunks), strict=True)
+        analysis, power = torch.cat(analyses, 1), torch.cat(powers, 1)
+        lengths = self.count_frames(lengths)
+
+        level = loud_level(power.clamp(min=1e-30).log(), lengths)
+        floor = (level - self.floor_db * DECIBEL).exp()
+        # Dividing by the floor takes the gain out before it can cost precision.
+        analysis = analysis / floor[..., None] + self.white_noise.to(analysis)
+        if self.kind == "mfcc":
+            cepstra = analysis.log() @ self.dct.to(analysis)
+        else:
+            parts = [
+                lpc.lpc_cepstra(lpc.levinson(lags), self.num_cepstra, self._alpha)
+                for lags in analysis.flatten(0, 1).split(_LPC_CHUNK_FRAMES)
+            ]
+            cepstra = torch.cat(parts).unflatten(0, power.shape).to(power)
+        static = torch.cat([cepstra, (power + floor).log()[..., None]], -1)
+        return _zero_padding(static, lengths), lengths
+
+    def _analyze(self, chunk: Tensor) -> tuple[Tensor, Tensor]:
+        """Reduce frames to filter outputs or autocorrelation lags, and their mean power."""
+        size = chunk.shape[-1]
+        padded = chunk.new_zeros(*chunk.shape[:2], self._fft_size)
+        padded[..., :size] = chunk
+        padded[..., 1:size].sub_(chunk[..., :-1], alpha=_PRE_EMPHASIS)
+        padded[..., 0] *= 1 - _PRE_EMPHASIS
+        padded[..., :size] *= self.window.to(chunk)
+        spectrum = torch.fft.rfft(padded)
+        power = spectrum.real.square() + spectrum.imag.square()
+        dtype = chunk.dtype if self.kind == "mfcc" else torch.float64
+        analysis = power.to(dtype) @ self.analysis.to(chunk.device, dtype)
+        return analysis, torch.linalg.vector_norm(chunk, dim=-1).square() / size
+
+    def finish(self, static: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """Normalise the output of :meth:`static` and append deltas.
+
+        Returns:
+            Features, ``(B, T, num_features)``, zero past each length, and the same lengths.
+        """
+        lengths = lengths.to(static.device)
+        features = self._unscaled(*self._weigh(static, lengths), lengths)
+        features = (features - self.shift.to(features)) * self.scale.to(features)
+        return _zero_padding(features, lengths), lengths
+
+    @torch.no_grad()
+    def fit(self, batches: Iterable[tuple[Tensor, Tensor]]) -> Self:
+        """Learn the corpus statistics in one pass over outputs of :meth:`static`.
+
+        Each batch is normalised with the statistics so far, so the finished features have
+        nearly, not exactly, zero mean and unit variance.
+        """
+        speech, finished = Moments(self.corpus_mean), Moments(self.shift)
+        empty = True
+        for static, lengths in batches:
+            empty = False
+            values, weights = self._weigh(static, lengths)
+            speech.add(values[..., : len(self.corpus_mean)], weights)
+            self.corpus_mean.copy_(speech.mean)
+            self.corpus_variance.copy_(speech.variance)
+            self.fitted.fill_(1)
+            features = self._unscaled(values, weights, lengths)
+            finished.add(features, frame_mask(lengths, static.shape[1]))
+        if empty:
+            raise InputError("There is no audio to fit the front end to.")
+        self.shift.copy_(finished.mean)
+        self.scale.copy_(inverse_deviation(finished.variance))
+        return self
+
+    def _weigh(self, static: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """Return cepstra with the chosen energy, and how far each frame counts as speech."""
+        static = _zero_padding(static, lengths)
+        cepstra, energy = static[..., :-1], static[..., -1]
+        mask = frame_mask(lengths, static.shape[1])
+        floor = -self.floor_db * DECIBEL
+        relative = (energy - loud_level(energy, lengths)).where(mask, floor)
+        weights = speech_weights(relative) * mask
+        if self.energy == "none":
+            return cepstra, weights
+        if self.energy == "peak":
+            energy = relative
+        elif self.energy == "dynamic":
+            energy = (relative - running_peak(relative, self.hop_seconds)).clamp(min=floor)
+        return torch.cat([cepstra, energy[..., None]], -1), weights
+
+    def _unscaled(self, values: Tensor, weights: Tensor, lengths: Tensor) -> Tensor:
+        count = len(self.corpus_mean)
+        orders = [
+            torch.cat([self._normalize(values[..., :count], weights), values[..., count:]], -1)
+        ]
+        for _ in range(self.deltas):
+            orders.append(frames.deltas(orders[-1], lengths))
+        return torch.cat(orders, -1)
+
+    def _normalize(self, values: Tensor, weights: Tensor) -> Tensor:
+        if self.normalization == "none":
+            return values
+        mean, variance = self.corpus_mean.to(values), self.corpus_variance.to(values)
+        if self.normalization == "recursive":
+            steps = weights / (self.prior_frames + 1)
+            values = values - recursive_mean(values, steps, mean)
+            return values * inverse_deviation(recursive_mean(values.square(), steps, variance))
+        prior_frames = self.prior_frames * self.fitted.to(values)
+        values = values - shrunk_mean(values, weights, mean, prior_frames)
+        if self.normalization == "mean":
+            return values
+        variance = shrunk_mean(values.square(), weights, variance, prior_frames)
+        return values * inverse_deviation(variance)
+
+
+def _zero_padding(features: Tensor, lengths: Tensor) -> Tensor:
+    return features.where(frame_mask(lengths, features.shape[1])[..., None], 0.0)
+
+
+def _require(holds: bool, name: str, value: object, rule: str) -> None:
+    if not holds:
+        raise InputError(f"The front end cannot use {name}={value}: it must be {rule}.")
