@@ -1,0 +1,203 @@
+"""Words and their pronunciations."""
+
+import logging
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple, Self
+
+from adaptkit.data import Corpus
+from adaptkit.errors import InputError
+from adaptkit.files import read_text
+from adaptkit.text import fold, split_words
+
+logger = logging.getLogger(__name__)
+
+Pronunciation = tuple[str, ...]
+
+_COMMENT = re.compile(r"\s*(;;|##|//|[#;](\s|$))")
+_TRAILING_COMMENT = re.compile(r"(?<=\S)\s+(#|;;|//).*")
+_VARIANT = re.compile(r"(?<=.)\(\d+\)$")
+_DECIMAL = re.compile(r"[-+]?(\d*[.,]\d+|\d+\.|\d+(?=[eE][-+]))([eE][-+]?\d+)?")
+_HEADER = re.compile(r"\s*words?\s+(pronunciation|phone|phoneme|transcription|unit)s?\s*", re.I)
+
+
+class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
+    """Maps each word to its pronunciations, each a tuple of unit names."""
+
+    def __init__(self, entries: Mapping[str, Sequence[Sequence[str]]]) -> None:
+        self._entries: dict[str, tuple[Pronunciation, ...]] = {}
+        for word, variants in entries.items():
+            if not variants or any(isinstance(units, str) or not units for units in variants):
+                raise InputError(
+                    f"The word {word!r} needs a list of pronunciations, each a non-empty list of "
+                    f"units such as [['N', 'OW']], not {variants!r}."
+                )
+            self._entries[word] = tuple(dict.fromkeys(map(tuple, variants)))
+
+    @classmethod
+    def whole_words(cls, words: Iterable[str]) -> Self:
+        """Make each word its own unit. Spellings that fold alike merge into the commonest."""
+        counts = Counter(words)
+        spellings: dict[str, str] = {}
+        for word in sorted(counts, key=lambda word: (-counts[word], word)):
+            spellings.setdefault(fold(word), word)
+        return cls({word: [[word]] for word in sorted(spellings.values())})
+
+    def __getitem__(self, word: str) -> tuple[Pronunciation, ...]:
+        return self._entries[word]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __repr__(self) -> str:
+        return f"Lexicon({len(self)} words, {len(self.units)} units)"
+
+    def find(self, word: str) -> str | None:
+        """Give the lexicon's spelling of a word, whatever its case or Unicode form, or ``None``."""
+        return word if word in self._entries else self._spellings.get(fold(word))
+
+    @cached_property
+    def _spellings(self) -> dict[str, str]:
+        # Sorted, so that the answer survives a format that reorders the entries.
+        words = sorted(self._entries)
+        spellings: dict[str, str] = {}
+        for word in words:
+            spellings.setdefault(fold(word), word)
+        # Transcripts lose their punctuation, and their "A" must still find the entry "A.".
+        for word in words:
+            if len(stripped := split_words(word)) == 1:
+                spellings.setdefault(fold(stripped[0]), word)
+        return spellings
+
+    @cached_property
+    def units(self) -> tuple[str, ...]:
+        """Every unit that a pronunciation uses, sorted."""
+        return tuple(sorted({u for variants in self.values() for units in variants for u in units}))
+
+    def to_dict(self) -> dict[str, list[list[str]]]:
+        """The entries as JSON values, which the constructor takes back."""
+        return {word: [list(units) for units in variants] for word, variants in self.items()}
+
+
+class _Entry(NamedTuple):
+    line: int
+    word: str
+    units: list[str]
+
+
+def read_lexicon(path: str | Path, encoding: str | None = None) -> Lexicon:
+    """Read lines of ``WORD UNIT UNIT ...``, as CMUdict, Sphinx, Kaldi and MFA write them.
+
+    A further pronunciation repeats the word, with or without ``(2)``. Probability columns are
+    ignored with a warning.
+    """
+    entries = _split_entries(unicodedata.normalize("NFC", read_text(path, encoding)), path)
+    if not entries:
+        raise InputError(f"{path} has no entries. Write one 'WORD UNIT UNIT ...' on each line.")
+    if all(re.search(r".[,;].", entry.word) for entry in entries):
+        raise InputError(
+            f"{path}, line {entries[0].line}: {entries[0].word!r} looks like two CSV columns. "
+            "Put a space or a tab between a word and its units."
+        )
+    pronunciations: dict[str, list[list[str]]] = {}
+    for line, word, units in _without_probabilities(entries, path):
+        if not units:
+            raise InputError(
+                f"{path}, line {line}: {word!r} has no pronunciation. Write its units after it, "
+                "separated by spaces."
+            )
+        pronunciations.setdefault(_VARIANT.sub("", word), []).append(units)
+    return Lexicon(pronunciations)
+
+
+def _split_entries(text: str, path: str | Path) -> list[_Entry]:
+    lines = {
+        number: _TRAILING_COMMENT.sub("", line).strip()
+        for number, line in enumerate(text.splitlines(), 1)
+        if line.strip() and not _COMMENT.match(line)
+    }
+    if lines and _HEADER.fullmatch(lines[min(lines)]):
+        del lines[min(lines)]
+    entries = [
+        _Entry(n, word, units) for n, line in lines.items() for word, *units in [line.split()]
+    ]
+    # "#note" is a comment but CMUdict's "#SHARP-SIGN" is a word: only the units can tell.
+    known = {unit for entry in entries if entry.word[0] not in "#;" for unit in entry.units}
+    entries = [
+        entry
+        for entry in entries
+        if entry.word[0] not in "#;" or (entry.units and known.issuperset(entry.units))
+    ]
+    if all("\t" in lines[entry.line] for entry in entries):
+        for entry in entries:
+            if len((head := lines[entry.line].split("\t")[0]).split()) > 1:
+                raise InputError(
+                    f"{path}, line {entry.line}: the word {head!r} holds a space. Join its parts "
+                    "with '_' here and in the transcripts, or give each part its own line."
+                )
+    return entries
+
+
+def _without_probabilities(entries: list[_Entry], path: str | Path) -> list[_Entry]:
+    """Drop numeric columns after the word. A bare digit is a phone unless it fills a column."""
+
+    def count_leading(units: list[str], integers: tuple[str, ...] = ()) -> int:
+        numeric = [unit in integers or bool(_DECIMAL.fullmatch(unit)) for unit in units]
+        return [*numeric, False].index(False)
+
+    has_decimals = any(count_leading(entry.units) for entry in entries)
+    columns = min(count_leading(entry.units, ("0", "1")) for entry in entries)
+    if not has_decimals:
+        only_ones = all(e.units[:1] == ["1"] and len(e.units) > 1 for e in entries)
+        if not only_ones or any(unit.isdigit() for e in entries for unit in e.units[1:]):
+            return entries
+    kept = []
+    for line, word, units in entries:
+        units = units[columns:]
+        units = units[count_leading(units) :]
+        if not columns and units[:1] == ["1"]:
+            raise InputError(
+                f"{path}, line {line}: the '1' after {word!r} could be a probability or a unit. "
+                "Give every line a probability, or none."
+            )
+        kept.append(_Entry(line, word, units))
+    logger.warning(
+        "%s: the numbers after the words are taken as probabilities, which are not used.", path
+    )
+    return kept
+
+
+def check_vocabulary(corpus: Corpus, lexicon: Lexicon, skip: bool = False) -> Corpus:
+    """Make sure that the lexicon has every word of the transcripts.
+
+    Args:
+        corpus: Utterances without a transcript pass.
+        lexicon: Searched with :meth:`Lexicon.find`.
+        skip: Leave out the utterances with unknown words, with a warning, instead of failing.
+    """
+    missing: dict[str, list[str]] = {}
+    for utterance in corpus:
+        for word in dict.fromkeys(utterance.words or ()):
+            if lexicon.find(word) is None:
+                missing.setdefault(word, []).append(utterance.id)
+    if not missing:
+        return corpus
+    affected = {name for names in missing.values() for name in names}
+    listing = "; ".join(f"{word} (in {', '.join(missing[word])})" for word in sorted(missing))
+    problem = f"The lexicon lacks {len(missing)} word{'s' * (len(missing) > 1)}: {listing}."
+    if len(affected) == len(corpus):
+        raise InputError(f"{problem}\nThat leaves no usable utterance: add them to the lexicon.")
+    if not skip:
+        raise InputError(
+            f"{problem}\nAdd them to the lexicon, or leave out {len(affected)} of {len(corpus)} "
+            "utterances with skip_unknown=true."
+        )
+    logger.warning("Skipping %d of %d utterances. %s", len(affected), len(corpus), problem)
+    return corpus.filter(lambda utterance: utterance.id not in affected)

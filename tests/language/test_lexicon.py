@@ -1,0 +1,113 @@
+import contextlib
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from adaptkit.data import AudioArray, Corpus, Utterance
+from adaptkit.errors import InputError
+from adaptkit.language import Lexicon, check_vocabulary, read_lexicon
+
+
+@pytest.fixture(scope="module")
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp("lexicon") / "words.dic"
+
+    def read(text, encoding="utf-8"):
+        path.write_text(text, encoding)
+        return read_lexicon(path)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("text", "warns"),
+    [
+        ("zwölf ts v 9\nzwölf(2) 2 f\nö 2", False),
+        ("Word\tPhones\r\nzwo\u0308lf\tts v 9 \r\n\r\nzwölf\t2 f\r\nö\t2\r\nö\t2", False),
+        (";;; a\n#made by hand\nzwölf  ts v 9 # twelve\n## b\nzwölf(1) 2 f\nö 2", False),
+        ("zwölf 1 ts v 9\nzwölf 0.25 2 f\nö 1.0 2", True),
+        ("zwölf\t0.99\t0.1\t1.2\t1e-05\tts v 9\nzwölf\t0,5\t2 f\nö\t2", True),
+    ],
+)
+def test_dialects_give_the_same_lexicon(read, caplog, text, warns):
+    assert read(text, "utf-16") == {"zwölf": (("ts", "v", "9"), ("2", "f")), "ö": (("2",),)}
+    assert ("probabilities" in caplog.text) == warns
+
+
+def test_odd_words_and_digit_phones_are_kept(read):
+    lexicon = read("#HASH 1 0\n(PAREN 0 1\nC# 1\n;SEMI 0")
+    assert list(lexicon) == ["#HASH", "(PAREN", "C#", ";SEMI"]
+    assert lexicon.units == ("0", "1")
+
+
+def test_a_column_of_ones_is_not_a_phone(read):
+    assert read("a 1 AH\nb 1 B IY").units == ("AH", "B", "IY")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a AH\nb\n", "line 2: 'b' has no pronunciation"),
+        ("a 0.5 AH\nb 1 B\nc S", "line 2: .* probability or a unit"),
+        ("a\tAH\nnew york\tN UW", "line 2: .* holds a space"),
+        ("a,AH N\nb,B IY", "line 1: .* CSV"),
+        ("# nothing\n", "no entries"),
+    ],
+)
+def test_a_fault_is_named(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)
+
+
+pronunciations = st.lists(
+    st.sampled_from(["a", "ʃ", "2", "9:", "@", "AH0"]), min_size=1, max_size=4
+)
+
+
+@given(
+    st.dictionaries(
+        st.text("aéЖ字'-.7", min_size=1, max_size=4),
+        st.lists(pronunciations, min_size=1, max_size=3),
+        min_size=1,
+    ),
+    st.sampled_from([" ", "\t", "  \t "]),
+)
+def test_drawn_lexicons_are_read_back(read, entries, gap):
+    lines = [
+        gap.join([f"{word}({index + 1})" if index else word, *units])
+        for word, variants in entries.items()
+        for index, units in enumerate(variants)
+    ]
+    lexicon = read("\n".join(lines))
+    assert lexicon == Lexicon(entries) == Lexicon(lexicon.to_dict())
+
+
+@given(st.text("a1.0#;/() \t\n\x0c", max_size=30))
+def test_any_text_gives_a_lexicon_or_a_message(read, text):
+    with contextlib.suppress(InputError):
+        assert read(text).units
+
+
+def test_words_are_found_exactly_before_loosely():
+    lexicon = Lexicon({word: [["x"]] for word in ["A.", "B.", "b", "US", "us", "Straße"]})
+    found = [lexicon.find(word) for word in ["a", "B", "us", "US", "STRASSE", "c"]]
+    assert found == ["A.", "b", "us", "US", "Straße", None]
+
+
+def test_whole_words_take_the_commonest_spelling():
+    lexicon = Lexicon.whole_words(["Yes", "yes", "NO", "yes"])
+    assert lexicon.to_dict() == {"NO": [["NO"]], "yes": [["yes"]]}
+
+
+def test_unknown_words_are_all_listed_or_skipped(caplog):
+    texts = {"u1": "YES", "u2": "yes ja ja", "u3": "oui ja", "u4": None}
+    corpus = Corpus(Utterance(id, AudioArray([0.0], 8000), "ann", t) for id, t in texts.items())
+    lexicon, listing = Lexicon.whole_words(["yes"]), "ja (in u2, u3); oui (in u3)"
+    with pytest.raises(InputError, match="skip_unknown=true") as error:
+        check_vocabulary(corpus, lexicon)
+    assert listing in str(error.value)
+    assert [u.id for u in check_vocabulary(corpus, lexicon, skip=True)] == ["u1", "u4"]
+    assert "Skipping 2 of 4" in caplog.text and listing in caplog.text
+    with pytest.raises(InputError, match="no usable utterance"):
+        check_vocabulary(corpus[1:3], lexicon, skip=True)
