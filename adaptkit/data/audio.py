@@ -4,6 +4,7 @@ import hashlib
 import logging
 import math
 import re
+import stat
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -50,6 +51,11 @@ class Audio(ABC):
 def digest(*parts: object) -> str:
     """A short key for values whose ``repr`` is the same in every process."""
     return hashlib.blake2b(repr(parts).encode(), digest_size=16).hexdigest()
+
+
+def seeded(*parts: object) -> np.random.Generator:
+    """A random generator that depends on ``parts`` alone."""
+    return np.random.default_rng(int(digest(*parts), 16))
 
 
 def resample(samples: np.ndarray, source_rate: int, target_rate: int) -> np.ndarray:
@@ -143,6 +149,10 @@ class AudioFile(Audio):
             raise InputError(f"{self.path} does not exist. Check the path.") from None
         except OSError as error:
             raise InputError(f"{self.path} cannot be read: {error.strerror}.") from None
+        except ValueError:
+            raise InputError(f"{str(self.path)!r} is not a possible file name.") from None
+        if not stat.S_ISREG(status.st_mode):
+            raise InputError(f"{self.path} is not a file. Name one audio file.")
         return status.st_size, status.st_mtime_ns
 
     @cached_property

@@ -1,0 +1,196 @@
+"""Reading a corpus, whichever form it is in."""
+
+import logging
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from adaptkit.data import layouts
+from adaptkit.data.audio import AudioFile
+from adaptkit.data.corpus import Corpus, Utterance
+from adaptkit.data.entries import (
+    AUDIO_SUFFIXES,
+    DEFAULT_SPEAKER,
+    Entry,
+    is_file,
+    numbered_lines,
+    some,
+    with_ids,
+)
+from adaptkit.data.lhotse import is_lhotse, read_lhotse
+from adaptkit.data.manifests import json_entry, json_records, read_table
+from adaptkit.data.trn import read_trn
+from adaptkit.errors import InputError
+from adaptkit.files import read_text
+from adaptkit.progress import track
+from adaptkit.text import fold, split_words
+
+logger = logging.getLogger(__name__)
+
+
+class Transcripts(dict[str, tuple[str, ...]]):
+    """The words of each utterance id. ``speakers`` maps ids to speakers, where they are known."""
+
+    def __init__(
+        self,
+        words: Iterable[tuple[str, tuple[str, ...]]] = (),
+        speakers: Mapping[str, str] | None = None,
+    ) -> None:
+        super().__init__(words)
+        self.speakers = dict(speakers or {})
+
+
+def read_corpus(path: str | Path, *, need_text: bool = True, encoding: str | None = None) -> Corpus:
+    """Read a corpus, and check the header of every audio file in it.
+
+    Args:
+        path: A CSV, TSV, JSON Lines or Lhotse manifest, a Kaldi data folder, a Sphinx
+            ``.fileids`` file, a folder of speakers, or one audio file.
+        need_text: Whether an utterance without a transcript is an error.
+        encoding: The code page of any text file that is not Unicode.
+
+    Raises:
+        InputError: At the first mistake in the listing, or with every unusable audio file.
+    """
+    entries = _entries(Path(path).expanduser(), encoding, need_audio=True)
+    if not entries:
+        raise InputError(f"{path} holds no utterances. Give a manifest, or a folder of recordings.")
+    words = _words(entries, need_text)
+    _check_speakers(entries, path)
+    return Corpus(
+        Utterance(entry.id, audio, entry.speaker or DEFAULT_SPEAKER, said, entry.origin)
+        for entry, audio, said in zip(entries, _checked_audio(entries), words, strict=True)
+    )
+
+
+def read_transcripts(path: str | Path, encoding: str | None = None) -> Transcripts:
+    """The words of each id, from a ``.trn`` file or any corpus. The audio need not exist."""
+    path = Path(path).expanduser()
+    if _is_trn(path, encoding):
+        entries = with_ids(read_trn(path, encoding))
+    else:
+        entries = _entries(path, encoding, need_audio=False)
+    _require_text(entries)
+    return Transcripts(
+        ((entry.id, split_words(entry.text or "")) for entry in entries),
+        {entry.id: entry.speaker for entry in entries if entry.speaker},
+    )
+
+
+def _suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def _is_trn(path: Path, encoding: str | None) -> bool:
+    suffix = _suffix(path)
+    if suffix == ".transcription":
+        return not path.with_suffix(".fileids").is_file()
+    if suffix in ("", ".txt") and path.is_file() and path.name not in layouts.KALDI_FILES:
+        return all(line.endswith(")") for _, line in numbered_lines(path, encoding))
+    return suffix in (".trn", ".hyp", ".ref")
+
+
+def _entries(path: Path, encoding: str | None, need_audio: bool) -> list[Entry]:
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Check the path.")
+    suffix = _suffix(path)
+    if path.is_dir():
+        entries = _folder_entries(path, encoding, need_audio)
+    elif path.name in layouts.KALDI_FILES:
+        entries = layouts.read_kaldi(path.parent, encoding, need_audio)
+    elif suffix in (".fileids", ".transcription"):
+        entries = layouts.read_sphinx(path.with_suffix(".fileids"), encoding)
+    elif suffix in AUDIO_SUFFIXES + layouts.UNREADABLE_SUFFIXES:
+        entries = [layouts.read_audio_file(path, path.resolve().parent.name, encoding)]
+    elif suffix in (".xlsx", ".xls", ".ods", ".numbers"):
+        raise InputError(f"{path} is a spreadsheet. Save it as CSV (UTF-8).")
+    else:
+        entries = _manifest_entries(path, encoding)
+    for entry in entries if need_audio else ():
+        if entry.path is None:
+            raise InputError(
+                f"{entry.origin}: no audio file is given. A manifest needs an 'audio' column, "
+                "and Lhotse supervisions need their recordings manifest beside them."
+            )
+    return with_ids(entries)
+
+
+def _manifest_entries(path: Path, encoding: str | None) -> list[Entry]:
+    text = read_text(path, encoding)
+    if not text.strip():
+        return []
+    if _suffix(path) not in (".json", ".jsonl") and not re.match(r'[\s\[]*\{\s*"', text):
+        return read_table(path, text)
+    records = json_records(path, text)
+    if records and is_lhotse(records[0][1]):
+        return read_lhotse(path, records, encoding)
+    return [json_entry(path, origin, record) for origin, record in records]
+
+
+def _folder_entries(folder: Path, encoding: str | None, need_audio: bool) -> list[Entry]:
+    if (folder / "wav.scp").is_file() or all(is_file(folder / n) for n in ("text", "utt2spk")):
+        return layouts.read_kaldi(folder, encoding, need_audio)
+    for kind in ("cuts", "supervisions", "recordings"):
+        manifests = sorted(folder.glob(f"*{kind}*.json*"))
+        if len(manifests) > 1:
+            raise InputError(f"{folder} holds several manifests. Name one of {some(manifests)}.")
+        if manifests:
+            return _manifest_entries(manifests[0], encoding)
+    entries = layouts.read_speaker_folders(folder, encoding)
+    patterns = ("*.csv", "*.tsv", "*.jsonl", "*.fileids", "etc/*.fileids")
+    manifests = sorted(file for pattern in patterns for file in folder.glob(pattern))
+    if manifests and all(entry.text is None for entry in entries):
+        logger.warning("Reading %s as a folder of speakers, and not %s.", folder, some(manifests))
+    return entries
+
+
+def _require_text(entries: list[Entry]) -> None:
+    if lacking := [entry for entry in entries if entry.text is None]:
+        raise InputError(
+            f"{lacking[0].origin}: there is no transcript for {some([e.id for e in lacking])}. "
+            "Give one in a 'text' column, in a transcript file, or in a .lab or .txt file beside "
+            "the audio."
+        )
+
+
+def _words(entries: list[Entry], need_text: bool) -> list[tuple[str, ...] | None]:
+    words = [None if entry.text is None else split_words(entry.text) for entry in entries]
+    if not need_text:
+        # A blank cell here more likely means "not transcribed" than "nothing was said".
+        return [said or None for said in words]
+    _require_text(entries)
+    if empty := [entry.origin for entry, said in zip(entries, words, strict=True) if not said]:
+        logger.warning("An empty transcript is taken to mean silence: %s.", some(empty))
+    return words
+
+
+def _check_speakers(entries: list[Entry], path: str | Path) -> None:
+    if unnamed := sum(not entry.speaker for entry in entries):
+        logger.warning(
+            "%s names no speaker for %d utterance(s), so they count as one speaker.", path, unnamed
+        )
+    spellings: dict[str, str] = {}
+    for speaker in dict.fromkeys(entry.speaker for entry in entries):
+        if (first := spellings.setdefault(fold(speaker), speaker)) != speaker:
+            logger.warning("%s: '%s' and '%s' count as two speakers.", path, first, speaker)
+
+
+def _checked_audio(entries: list[Entry]) -> list[AudioFile]:
+    sources, problems = [], []
+    for entry in track(entries, "Checking audio"):
+        try:
+            source = AudioFile(entry.path or "", entry.start, entry.end, entry.channel)
+            if not source.seconds:
+                raise InputError("the segment holds no samples. Correct its times.")
+            sources.append(source)
+        except InputError as error:
+            problems.append(f"{entry.origin}: {error}".removeprefix(f"{entry.path}: "))
+    if len(problems) > 20 and not sources:
+        raise InputError(
+            f"{problems[0]}\nNone of the {len(entries)} utterances has usable audio. "
+            "Audio paths are relative to the file that lists them."
+        )
+    if problems:
+        count = [f"{len(problems)} utterances have no usable audio:"] if problems[1:] else []
+        raise InputError("\n".join(count + problems))
+    return sources
