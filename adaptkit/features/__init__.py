@@ -1,6 +1,7 @@
 """From waveforms to batches of feature vectors."""
 
+from adaptkit.features.end_pointer import find_speech
 from adaptkit.features.front_end import FrontEnd
 from adaptkit.features.loader import Batch, FeatureLoader
 
-__all__ = ["Batch", "FeatureLoader", "FrontEnd"]
+__all__ = ["Batch", "FeatureLoader", "FrontEnd", "find_speech"]

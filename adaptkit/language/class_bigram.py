@@ -15,6 +15,7 @@ from adaptkit.progress import track
 from adaptkit.text import fold
 
 _MAX_CLASSES = 1000
+_STARTS = 5
 _MAX_PASSES = 20
 _PSEUDO_COUNT = 0.5
 
@@ -66,7 +67,7 @@ class ClassBigram:
 
         if isinstance(classes, int):
             _check_class_count(classes)
-            labels = _exchange(left, right, counts, frequency, classes)
+            labels = _cluster(left, right, counts, frequency, classes)
         else:
             named = {fold(word): (True, label) for word, label in classes.items()}
             ids: dict[Hashable, int] = {}
@@ -145,22 +146,34 @@ def _witten_bell(table: np.ndarray) -> np.ndarray:
     return (table + kinds * unigram / unigram.sum()) / (table.sum(1, keepdims=True) + kinds)
 
 
-def _exchange(
+def _cluster(
     left: np.ndarray, right: np.ndarray, counts: np.ndarray, frequency: np.ndarray, size: int
 ) -> np.ndarray:
-    """Move each word in turn to the class where the likelihood is highest, until none moves.
+    """Give each word a class, taking the best of several starts since exchange gets stuck.
 
     ``left``, ``right`` and ``counts`` list the word pairs; word ``len(frequency)`` is the edge
-    of a sentence, which keeps class ``size`` to itself.
+    of a sentence, which keeps the last class to itself.
     """
     seen = np.argsort(-frequency, kind="stable")[: np.count_nonzero(frequency)]
     size = min(size, len(seen))
-    # The commonest words start alone and the rest together, where unseen words stay.
-    labels = np.append(np.full(len(frequency), size - 1), size)
-    labels[seen[: size - 1]] = np.arange(size - 1)
+    generator = np.random.default_rng(0)
+    results = []
+    for start in track(range(_STARTS), "Clustering words"):
+        # Some words start alone and the rest together, where unseen words stay.
+        labels = np.append(np.full(len(frequency), size - 1), size)
+        labels[(generator.permutation(seen) if start else seen)[: size - 1]] = np.arange(size - 1)
+        results.append((_exchange(labels, seen, left, right, counts), labels[:-1]))
+    return max(results, key=lambda result: result[0])[1]
+
+
+def _exchange(
+    labels: np.ndarray, seen: np.ndarray, left: np.ndarray, right: np.ndarray, counts: np.ndarray
+) -> float:
+    """Move each seen word to its best class until none moves, and return the log likelihood."""
+    size = labels[-1]
     table = _class_counts(labels, left, right, counts)
     as_left, as_right = _group(left, len(labels)), _group(right, len(labels))
-    for _ in track(range(_MAX_PASSES), "Clustering words"):
+    for _ in range(_MAX_PASSES):
         before = labels.copy()
         for word in seen:
             old, after, ahead = labels[word], as_left[word], as_right[word]
@@ -178,7 +191,11 @@ def _exchange(
             table[new, new] += twice
         if np.array_equal(labels, before):
             break
-    return labels[:-1]
+    return float(_n_log_n(table).sum() - 2 * _n_log_n(table.sum(1)).sum())
+
+
+def _n_log_n(counts: np.ndarray) -> np.ndarray:
+    return counts * np.log(np.maximum(counts, 1))
 
 
 def _group(keys: np.ndarray, size: int) -> list[np.ndarray]:
@@ -189,8 +206,7 @@ def _gains(table: np.ndarray, row: np.ndarray, column: np.ndarray, twice: float)
     """The change in log likelihood from adding a word with these counts to each class."""
 
     def growth(count: np.ndarray, added: np.ndarray | float) -> np.ndarray:
-        grown = count + added
-        return grown * np.log(np.maximum(grown, 1)) - count * np.log(np.maximum(count, 1))
+        return _n_log_n(count + added) - _n_log_n(count)
 
     diagonal = table.diagonal()
     return (

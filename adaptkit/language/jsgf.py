@@ -227,7 +227,7 @@ def _without_wordless_loops(arcs: list[Arc], num_nodes: int, origin: str) -> lis
     """
     labels = _strong_components(num_nodes, [arc[:2] for arc in arcs if arc.word is None])
     loops: dict[int, list[Arc]] = defaultdict(list)
-    others = []
+    others: list[Arc] = []
     for arc in arcs:
         inside = arc.word is None and labels[arc.source] == labels[arc.target]
         (loops[labels[arc.source]] if inside else others).append(arc)

@@ -8,7 +8,6 @@ import scipy.signal
 import soundfile
 import torch
 import torchaudio
-from torch._subclasses.fake_tensor import FakeTensorMode
 
 from adaptkit.errors import InputError
 from adaptkit.features import FrontEnd, frames, lpc
@@ -174,9 +173,8 @@ def test_arguments_and_state_rebuild_it(settings):
 @pytest.mark.parametrize("settings", SETTINGS[:3], ids=str)
 def test_nothing_is_read_back_from_the_device(settings):
     front_end = FrontEnd(lpc_order=2, **settings)
-    with FakeTensorMode(allow_non_fake_inputs=True):
-        waveforms = torch.empty(2, 800, device="meta")
-        features, lengths = front_end(waveforms, torch.tensor([800, 400]))
+    waveforms = torch.empty(2, 800, device="meta")
+    features, lengths = front_end(waveforms, torch.tensor([800, 400]))
     assert features.shape == (2, 5, 39)
     assert features.device == lengths.device == waveforms.device
 

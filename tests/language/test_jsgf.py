@@ -1,6 +1,7 @@
 import contextlib
 import itertools
 import math
+from unittest import mock
 
 import pytest
 from hypothesis import given, settings
@@ -91,9 +92,11 @@ def test_drawn_grammars_accept_exactly_their_sentences(x, y):
     text = f"public <x> = {spell(bodies['<x>'])}; <y> = {spell(bodies['<y>'])};"
     # Each level of nesting adds a word, and may pass through both rules to do so.
     try:
-        grammar = parse_jsgf(text, "drawn", 2 * LONGEST)
-    except InputError as error:
-        assert "expands to over" in str(error)
+        with mock.patch("adaptkit.language.jsgf.MAX_ARCS", 5000):
+            grammar = parse_jsgf(text, "drawn", 2 * LONGEST)
+    except InputError:
+        # Too large to unroll quickly, but a shallow form must still accept nothing wrong.
+        assert accepted(parse_jsgf(text, "drawn", 1)).keys() <= rules["<x>"].keys()
     else:
         assert accepted(grammar) == pytest.approx(rules["<x>"])
 
