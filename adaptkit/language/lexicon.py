@@ -20,8 +20,9 @@ Pronunciation = tuple[str, ...]
 
 _COMMENT = re.compile(r"\s*(;;|##|//|[#;](\s|$))")
 _TRAILING_COMMENT = re.compile(r"(?<=\S)\s+(#|;;|//).*")
+_QUOTED_CELL = re.compile(r'(?<![^\t])"([^"\t]+)"(?![^\t])')
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
-_DECIMAL = re.compile(r"[-+]?(\d*[.,]\d+|\d+\.|\d+(?=[eE][-+]))([eE][-+]?\d+)?")
+_DECIMAL = re.compile(r"[-+]?(\d*[.,．]\d+|\d+\.|\d+(?=[eE][-+]))([eE][-+]?\d+)?")
 _HEADER = re.compile(r"\s*words?\s+(pronunciation|phone|phoneme|transcription|unit)s?\s*", re.I)
 
 
@@ -119,7 +120,7 @@ def read_lexicon(path: str | Path, encoding: str | None = None) -> Lexicon:
 
 def _split_entries(text: str, path: str | Path) -> list[_Entry]:
     lines = {
-        number: _TRAILING_COMMENT.sub("", line).strip()
+        number: _QUOTED_CELL.sub(r"\1", _TRAILING_COMMENT.sub("", line)).strip()
         for number, line in enumerate(text.splitlines(), 1)
         if line.strip() and not _COMMENT.match(line)
     }
@@ -135,7 +136,13 @@ def _split_entries(text: str, path: str | Path) -> list[_Entry]:
         for entry in entries
         if entry.word[0] not in "#;" or (entry.units and known.issuperset(entry.units))
     ]
-    if all("\t" in lines[entry.line] for entry in entries):
+    tabbed = ["\t" in lines[entry.line] for entry in entries]
+    if len(entries) > 2 and not tabbed[0] and all(tabbed[1:]):
+        first, *rest = entries
+        if set(first.units).isdisjoint(unit for entry in rest for unit in entry.units):
+            logger.warning("%s, line %d is taken as a title: it has no tab.", path, first.line)
+            entries, tabbed = rest, tabbed[1:]
+    if all(tabbed):
         for entry in entries:
             if len((head := lines[entry.line].split("\t")[0]).split()) > 1:
                 raise InputError(
@@ -166,6 +173,11 @@ def _without_probabilities(entries: list[_Entry], path: str | Path) -> list[_Ent
             raise InputError(
                 f"{path}, line {line}: the '1' after {word!r} could be a probability or a unit. "
                 "Give every line a probability, or none."
+            )
+        if any(map(_DECIMAL.fullmatch, units)):
+            raise InputError(
+                f"{path}, line {line}: {word!r} has a number among its units. Put probabilities "
+                "straight after the word."
             )
         kept.append(_Entry(line, word, units))
     logger.warning(

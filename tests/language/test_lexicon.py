@@ -26,6 +26,7 @@ def read(tmp_path_factory):
         ("zwölf ts v 9\nzwölf(2) 2 f\nö 2", False),
         ("Word\tPhones\r\nzwo\u0308lf\tts v 9 \r\n\r\nzwölf\t2 f\r\nö\t2\r\nö\t2", False),
         (";;; a\n#made by hand\nzwölf  ts v 9 # twelve\n## b\nzwölf(1) 2 f\nö 2", False),
+        ('My words\n"zwölf"\t"ts v 9"\n"zwölf"\t"2 f"\n"ö"\t2', False),
         ("zwölf 1 ts v 9\nzwölf 0.25 2 f\nö 1.0 2", True),
         ("zwölf\t0.99\t0.1\t1.2\t1e-05\tts v 9\nzwölf\t0,5\t2 f\nö\t2", True),
     ],
@@ -52,6 +53,7 @@ def test_a_column_of_ones_is_not_a_phone(read):
         ("a 0.5 AH\nb 1 B\nc S", "line 2: .* probability or a unit"),
         ("a\tAH\nnew york\tN UW", "line 2: .* holds a space"),
         ("a,AH N\nb,B IY", "line 1: .* CSV"),
+        ("a 0.5 AH\nb about 0.5 B", "line 2: .* number among its units"),
         ("# nothing\n", "no entries"),
     ],
 )
