@@ -151,7 +151,7 @@ def atomic_folder(path: str | Path) -> Iterator[Path]:
     the old folder whole beside ``path``, as ``NAME.previous-*``.
     """
     path = Path(path).resolve()
-    if path.exists() and not path.is_dir():
+    if path.is_file():
         raise InputError(f"{path} is a file. Give the name of a folder to write.")
     if Path.cwd().is_relative_to(path):
         raise InputError(f"{path} holds the working directory. Name a new folder to write.")

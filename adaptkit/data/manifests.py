@@ -60,12 +60,12 @@ def read_table(path: Path, text: str) -> list[Entry]:
     _check_header(header, fields, f"{path}, line {skipped + 1}")
     body = "\n".join(lines[skipped + 1 :])
     try:
-        rows = list(_rows(path, body, skipped + 1, delimiter, quoted=True))
+        rows = list(_rows(path, body, skipped + 1, delimiter, "audio" in fields, quoted=True))
     except InputError:
         if delimiter != "\t":
             raise
         # Many programs write TSV with no quoting, so that a quotation mark is only text.
-        rows = list(_rows(path, body, skipped + 1, delimiter, quoted=False))
+        rows = list(_rows(path, body, skipped + 1, delimiter, "audio" in fields, quoted=False))
     width = max(index for index, heading in enumerate(header) if heading.strip()) + 1
     records = []
     for origin, row in rows:
@@ -118,7 +118,7 @@ def _check_header(header: list[str], fields: dict[str, int], origin: str) -> Non
 
 
 def _rows(
-    path: Path, body: str, offset: int, delimiter: str, quoted: bool
+    path: Path, body: str, offset: int, delimiter: str, has_audio: bool, quoted: bool
 ) -> Iterator[tuple[str, list[str]]]:
     reader = csv.reader(
         io.StringIO(body),
@@ -137,7 +137,7 @@ def _rows(
         # A transcript may run over lines, but one that names audio has swallowed other rows.
         for cell in row:
             rest = cell.partition("\n")[2]
-            if delimiter in rest and (_AUDIO_NAME.search(rest) or rest.endswith("\n")):
+            if delimiter in rest and (not has_audio or _AUDIO_NAME.search(rest)):
                 raise InputError(f"{origin}: a quotation mark is never closed. Close or remove it.")
         if any(row := [cell.strip() for cell in row]):
             yield origin, row

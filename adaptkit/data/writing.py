@@ -15,6 +15,8 @@ from adaptkit.errors import InputError
 from adaptkit.files import atomic_file, safe_name
 from adaptkit.progress import track
 
+_COLUMNS = ("id", "audio", "text", "speaker", "start", "end")
+
 
 def write_manifest(corpus: Corpus, path: str | Path) -> None:
     """Write a CSV manifest (TSV if ``path`` ends in ``.tsv``) that ``read_corpus`` reads back.
@@ -24,12 +26,8 @@ def write_manifest(corpus: Corpus, path: str | Path) -> None:
     """
     path = Path(path).resolve()
     rows = [_row(utterance, path) for utterance in track(corpus, "Writing the manifest")]
-    optional = [key for key in ("text", "start", "end") if any(key in row for row in rows)]
-    columns = [
-        key
-        for key in ("id", "audio", "text", "speaker", "start", "end")
-        if key in ("id", "audio", "speaker", *optional)
-    ]
+    used = {"id", "audio", "speaker"}.union(*rows)
+    columns: list[str] = [key for key in _COLUMNS if key in used]
     with atomic_file(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
         delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
         writer = csv.DictWriter(file, columns, delimiter=delimiter, lineterminator="\n")

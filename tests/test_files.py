@@ -1,0 +1,120 @@
+import gzip
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from adaptkit import files
+from adaptkit.errors import InputError
+from adaptkit.files import atomic_file, atomic_folder, cache_folder, read_text, safe_name
+
+
+@pytest.mark.parametrize("text", ["a,été\nb,один\n", "一 二 三\n", "one"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+def test_unicode_is_read_however_it_is_saved(tmp_path, text, encoding):
+    for mark, ending, pack in (
+        ("", "\n", bytes),
+        ("\ufeff", "\r\n", bytes),
+        ("", "\r", gzip.compress),
+    ):
+        (tmp_path / "a").write_bytes(pack((mark + text.replace("\n", ending)).encode(encoding)))
+        assert read_text(tmp_path / "a") == read_text(tmp_path / "a", "cp1251") == text
+
+
+def test_a_code_page_is_never_guessed(tmp_path):
+    (tmp_path / "a").write_bytes("one\r\nодин".encode("cp1251"))
+    with pytest.raises(InputError, match=r"line 2.*encoding="):
+        read_text(tmp_path / "a")
+    with pytest.raises(InputError, match="unknown encoding"):
+        read_text(tmp_path / "a", "klingon")
+    assert read_text(tmp_path / "a", "cp1251") == "one\nодин"
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (gzip.compress(b"a" * 5000), "holds over"),
+        (b"a" * 5000, "holds over"),
+        (gzip.compress(b"abc")[:-6], "damaged gzip"),
+        (b"RIFF\0\0\0\0\1\0\2\0", "not a text file"),
+    ],
+    ids=["unpacks too large", "too large", "cut off", "binary"],
+)
+def test_what_is_not_text_is_refused(tmp_path, monkeypatch, data, cause):
+    monkeypatch.setattr(files, "MAX_TEXT_BYTES", 1000)
+    (tmp_path / "a").write_bytes(data)
+    with pytest.raises(InputError, match=cause):
+        read_text(tmp_path / "a")
+
+
+@given(data=st.binary())
+def test_any_bytes_give_clean_text_or_a_message(tmp_path, data):
+    (tmp_path / "a").write_bytes(data)
+    try:
+        assert not {"\r", "\0", "\ufeff"} & set(read_text(tmp_path / "a"))
+    except InputError as error:
+        assert str(tmp_path) in str(error)
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path):
+    path = tmp_path / "new" / "a.txt"
+    with atomic_file(path) as temporary:
+        temporary.write_text("old")
+    with pytest.raises(KeyboardInterrupt), atomic_file(path) as temporary:
+        temporary.write_text("new")
+        raise KeyboardInterrupt
+    assert [file.read_text() for file in path.parent.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("can_swap", [True, False])
+def test_parallel_and_failed_writers_leave_one_whole_folder(tmp_path, monkeypatch, can_swap):
+    if not can_swap:
+        monkeypatch.setattr(files, "_exchange", lambda *paths: False)
+
+    def write(number):
+        with atomic_folder(tmp_path / "model") as temporary:
+            for name in "ab":
+                (temporary / name).write_text(str(number))
+
+    with ThreadPoolExecutor(4) as workers:
+        list(workers.map(write, range(60)))
+    with pytest.raises(KeyboardInterrupt), atomic_folder(tmp_path / "model"):
+        raise KeyboardInterrupt
+    assert [path.name for path in tmp_path.iterdir()] == ["model"]
+    assert (tmp_path / "model/a").read_text() == (tmp_path / "model/b").read_text()
+
+
+def test_impossible_targets_are_refused(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "file").touch()
+    cases = [
+        (atomic_folder, "."),
+        (atomic_folder, "file"),
+        (atomic_file, "."),
+        (atomic_file, "file/a"),
+    ]
+    for writer, path in cases:
+        with pytest.raises(InputError), writer(path):
+            pass
+    assert (tmp_path / "file").is_file()
+
+
+def test_cache_folder_follows_the_environment(tmp_path, monkeypatch):
+    monkeypatch.setenv("ADAPTKIT_CACHE", str(tmp_path))
+    assert cache_folder() == tmp_path
+
+
+@given(st.sets(st.text("a./%2EF \\", max_size=4) | st.text() | st.text("é", min_size=150)))
+def test_safe_names_are_distinct_plain_names(texts):
+    names = {safe_name(text) for text in texts}
+    assert len(names) == len(texts)
+    for name in names:
+        assert 0 < len(name.encode()) <= 200
+        assert name[0] != "." and not {"/", "\\", "\0"} & set(name)
+
+
+def test_ordinary_names_stay():
+    for name in ("an251-fash-b", "Zoë (2)", "говорящий_1", "a.b", "console"):
+        assert safe_name(name) == name
+    assert safe_name("NUL") != "NUL"
