@@ -31,6 +31,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16-le"),
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
+_CONTROL = re.compile("[\x00-\x08]")
 _UNSAFE_IN_NAME = re.compile(
     r'[\x00-\x1f\x7f\ud800-\udfff/\\:*?"<>|%]|^\.|[. ]\Z'
     r"|^(?=(?:con|prn|aux|nul|com[1-9]|lpt[1-9])(?:\.|\Z)).",  # Devices on Windows.
@@ -71,8 +72,12 @@ def read_text(path: str | Path, encoding: str | None = None) -> str:
             f"{path}, line {line}: byte 0x{data[error.start]:02X} is not valid {tried}. Save the "
             "file as UTF-8, or name its code page, as in encoding=cp1252."
         ) from None
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file. Export it as UTF-8 text.")
+    if control := _CONTROL.search(text):
+        line = _unify_line_ends(text[: control.start()]).count("\n") + 1
+        raise InputError(
+            f"{path}, line {line}: this is not text (control character {ord(control[0])}). "
+            "Export the file as plain UTF-8."
+        )
     # Files joined with `cat` have marks in the middle; DOS ended files with Ctrl-Z.
     return _unify_line_ends(text.replace("\ufeff", "").removesuffix("\x1a"))
 
@@ -104,12 +109,12 @@ def _read_bytes(path: Path) -> bytes:
 
 
 def _unicode_form(data: bytes) -> str | None:
-    """The encoding that a byte-order mark, or else the position of zero bytes, gives away."""
+    """The encoding that a byte-order mark, or else the position of control bytes, gives away."""
     for mark, name in _MARKS:
         if data.startswith(mark):
             return name
     head = data[:4096]
-    if b"\0" not in head or len(data) % 2:
+    if not _CONTROL.search(head.decode("latin-1")) or len(data) % 2:
         return None
     for name in ("utf-32-le", "utf-32-be"):
         with suppress(UnicodeDecodeError):
@@ -118,7 +123,9 @@ def _unicode_form(data: bytes) -> str | None:
     # Whatever the script, spaces and line ends are ASCII in only one of the two byte orders.
     readings = {name: head.decode(name, "replace") for name in ("utf-16-le", "utf-16-be")}
     name = max(readings, key=lambda name: sum(map(str.isascii, readings[name])))
-    return None if re.search("[\x00-\x08]", readings[name]) else name
+    # A stray control byte in 8-bit text gives a reading that has lost the line ends.
+    lost_lines = b"\n" in head and not re.search("[\n ]", readings[name])
+    return None if lost_lines or _CONTROL.search(readings[name]) else name
 
 
 @contextmanager

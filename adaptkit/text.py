@@ -6,9 +6,11 @@ from functools import lru_cache
 
 __all__ = ["fold", "split_words"]
 
-# Soft hyphens and direction marks are invisible. Joiners are not listed: they belong to the
-# spelling of Persian and Indic words.
-_INVISIBLE = re.compile("[\u00ad\u061c\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]")
+# Colour codes, soft hyphens and direction marks are invisible. Joiners are not listed: they
+# belong to the spelling of Persian and Indic words.
+_INVISIBLE = re.compile(
+    r"\x1b\[[\d;]*m|[\x00-\x08\u00ad\u061c\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]"
+)
 _BETWEEN_WORDS = re.compile(
     r"(?i:</?s>|<sil>)|\.{2,}|--+|(?<!\d),|,(?!\d)"
     r"|[\s\u200b;!?¡¿…\u2014、。，；！？،؛؟।॥፡።]"

@@ -22,6 +22,11 @@ def test_unicode_is_read_however_it_is_saved(tmp_path, text, encoding):
         assert read_text(tmp_path / "a") == read_text(tmp_path / "a", "cp1251") == text
 
 
+def test_a_lone_word_in_utf16_is_not_taken_for_ascii(tmp_path):
+    (tmp_path / "a").write_bytes("один".encode("utf-16-le"))
+    assert read_text(tmp_path / "a") == "один"
+
+
 def test_a_code_page_is_never_guessed(tmp_path):
     (tmp_path / "a").write_bytes("one\r\nодин".encode("cp1251"))
     with pytest.raises(InputError, match=r"line 2.*encoding="):
@@ -37,9 +42,10 @@ def test_a_code_page_is_never_guessed(tmp_path):
         (gzip.compress(b"a" * 5000), "holds over"),
         (b"a" * 5000, "holds over"),
         (gzip.compress(b"abc")[:-6], "damaged gzip"),
-        (b"RIFF\0\0\0\0\1\0\2\0", "not a text file"),
+        (b"RIFF\0\0\0\0\1\0\2\0", "not text"),
+        (b"one\ntwo\0\n\n\n", "line 2: this is not text"),
     ],
-    ids=["unpacks too large", "too large", "cut off", "binary"],
+    ids=["unpacks too large", "too large", "cut off", "binary", "stray zero"],
 )
 def test_what_is_not_text_is_refused(tmp_path, monkeypatch, data, cause):
     monkeypatch.setattr(files, "MAX_TEXT_BYTES", 1000)

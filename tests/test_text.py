@@ -19,6 +19,7 @@ from adaptkit.text import fold, split_words
         ("一，二。", "一 二"),
         ("-5 3.5 1,000 C# <unk>", "-5 3.5 1,000 C# <unk>"),
         (" ... ", ""),
+        ("\x1b[32mgreen\x1b[0m\0", "green"),
     ],
 )
 def test_split_words(text, words):

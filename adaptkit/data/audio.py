@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import math
+import os
 import re
 import stat
 from abc import ABC, abstractmethod
@@ -133,7 +134,9 @@ class AudioFile(Audio):
         if self._size_and_time()[0] == 0:
             raise InputError(f"{self.path} is empty (0 bytes). Copy or record it again.")
         try:
-            with soundfile.SoundFile(self.path) as file:
+            # As bytes, since soundfile cannot encode a name that the locale cannot.
+            name = self.path if os.name == "nt" else os.fsencode(self.path)
+            with soundfile.SoundFile(name) as file:
                 yield file
         except (soundfile.SoundFileError, TypeError) as error:  # TypeError: headerless .raw.
             cause = getattr(error, "error_string", str(error)).rstrip(".")

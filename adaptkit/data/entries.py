@@ -55,7 +55,7 @@ def some(names: Sequence[object], limit: int = 5) -> str:
 
 def parse_seconds(value: str, origin: str) -> float | None:
     """Read ``1.5``, ``1,5``, ``1 234,5`` or ``0:01:02.5``. An empty value gives ``None``."""
-    text = re.sub(r"(?<=\d)[\s'](?=\d{3}(?!\d))", "", value.strip())
+    text = re.sub(r"(?<=\d)[\s'](?=\d{3}(?!\d))", "", unicodedata.normalize("NFKC", value).strip())
     if not text:
         return None
     if re.fullmatch(r"\d{1,3}(,\d{3})+\.\d+|\d{1,3}(\.\d{3})+,\d+", text):
@@ -75,7 +75,9 @@ def locate(name: str, folders: Sequence[Path]) -> Path:
     """
     name = os.path.expanduser(name)  # noqa: PTH111 - Path.expanduser raises on "~1.wav".
     slashed = name.replace("\\", "/")
-    forms = (name, slashed, *(unicodedata.normalize(form, slashed) for form in ("NFC", "NFD")))
+    forms = [name, slashed, *(unicodedata.normalize(form, slashed) for form in ("NFC", "NFD"))]
+    # Names on disk are usually UTF-8 even where the locale says otherwise.
+    forms.append(os.fsdecode(slashed.encode(errors="replace")))
     for folder in folders:
         for form in forms:
             if is_file(folder / form):

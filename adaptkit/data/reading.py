@@ -159,6 +159,10 @@ def _words(entries: list[Entry], need_text: bool) -> list[tuple[str, ...] | None
         # A blank cell here more likely means "not transcribed" than "nothing was said".
         return [said or None for said in words]
     _require_text(entries)
+    if not any(words):
+        raise InputError(
+            f"{entries[0].origin}: this transcript is empty, as are all. Fill them in."
+        )
     if empty := [entry.origin for entry, said in zip(entries, words, strict=True) if not said]:
         logger.warning("An empty transcript is taken to mean silence: %s.", some(empty))
     return words

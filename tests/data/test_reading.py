@@ -148,7 +148,9 @@ def test_json_values_of_any_type_give_a_corpus_or_a_message(folder, record, data
 
 
 @given(
-    texts=st.lists(st.text("ab é,;\t\"'|\n"), min_size=1, max_size=4),
+    texts=st.lists(st.text("ab é,;\t\"'|\n"), min_size=1, max_size=4).filter(
+        lambda texts: any(map(split_words, texts))
+    ),
     columns=st.permutations(["id", "audio", "text", "speaker"]),
     delimiter=st.sampled_from(",;\t|"),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
@@ -172,6 +174,7 @@ def test_what_a_csv_writer_saves_is_read_back(folder, texts, columns, delimiter,
         (HEADER + "\nanna/a.wav,one\n", "line 3.*'speaker' is empty"),
         ('speaker,audio,text\ns,anna/a.wav,"one\ns,boris/b.wav,two\n', "line 2.*never closed"),
         (HEADER + "anna/a.wav,one,s\n" * 2, "line 3: duplicate id 'a'.*line 2"),
+        (HEADER + "anna/a.wav,,s\n", "empty, as are all"),
         ("audio\nanna/a.wav\n", "no transcript for a"),
         ("audio,text,start\nanna/a.wav,one,soon\n", "line 2: 'soon' is not a time"),
         ("audio;text;start;end\nanna/a.wav;one;0,5;1.234\n", "ambiguous"),
