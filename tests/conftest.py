@@ -15,6 +15,9 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# Without a GPU the kernels are interpreted. Triton reads this when it is first imported.
+os.environ["TRITON_INTERPRET"] = "0" if os.environ.get("ADAPTKIT_TEST_DEVICE") == "cuda" else "1"
+
 
 @pytest.fixture(autouse=True, scope="session")
 def _private_cache(tmp_path_factory):
