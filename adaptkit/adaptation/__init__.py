@@ -1,0 +1,13 @@
+"""Ways to fit a model to a speaker, behind one interface."""
+
+from adaptkit.adaptation.base import Adaptation
+from adaptkit.adaptation.chain import Chain
+from adaptkit.adaptation.evidence import Evidence
+from adaptkit.adaptation.map import MAP
+
+__all__ = [
+    "MAP",
+    "Adaptation",
+    "Chain",
+    "Evidence",
+]

@@ -1,0 +1,38 @@
+"""Emissions, durations, their statistics and updates, and the model that holds them."""
+
+from adaptkit.models.acoustic import AcousticModel, DecodingWeights
+from adaptkit.models.duration_prior import DurationPrior
+from adaptkit.models.durations import (
+    BoundedDurations,
+    Durations,
+    GammaDurations,
+    GaussianDurations,
+    GeometricDurations,
+    HistogramDurations,
+)
+from adaptkit.models.emissions import Emissions
+from adaptkit.models.mixtures import GaussianMixture
+from adaptkit.models.profile import Profile, load_profiles, save_profiles
+from adaptkit.models.projection import Projection
+from adaptkit.models.statistics import DurationStats, GaussianStats, TransformStats
+
+__all__ = [
+    "AcousticModel",
+    "BoundedDurations",
+    "DecodingWeights",
+    "DurationPrior",
+    "DurationStats",
+    "Durations",
+    "Emissions",
+    "GammaDurations",
+    "GaussianDurations",
+    "GaussianMixture",
+    "GaussianStats",
+    "GeometricDurations",
+    "HistogramDurations",
+    "Profile",
+    "Projection",
+    "TransformStats",
+    "load_profiles",
+    "save_profiles",
+]

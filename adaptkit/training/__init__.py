@@ -1,0 +1,14 @@
+"""Recipes, and the trainers that they are made of."""
+
+from adaptkit.training.em import EMTrainer
+from adaptkit.training.gmm import GMMRecipe
+from adaptkit.training.recipe import Recipe, train
+from adaptkit.training.run import TrainingRun
+
+__all__ = [
+    "EMTrainer",
+    "GMMRecipe",
+    "Recipe",
+    "TrainingRun",
+    "train",
+]

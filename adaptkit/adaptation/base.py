@@ -1,0 +1,166 @@
+"""The interface of every adaptation method."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from adaptkit.adaptation.evidence import Evidence, by_word
+from adaptkit.data import Corpus, Utterance
+from adaptkit.errors import InputError
+from adaptkit.features import Batch
+from adaptkit.language import check_vocabulary
+from adaptkit.models import AcousticModel, Profile
+from adaptkit.progress import track
+from adaptkit.recognition import Hypothesis, Recognizer
+
+logger = logging.getLogger(__name__)
+
+Tensors = dict[str, Tensor]
+
+
+@dataclass(kw_only=True)
+class Adaptation(ABC):
+    """A way to fit a model to a speaker. Subclass it and write :meth:`update`.
+
+    Args:
+        passes: How often to label the speech and update. Each pass labels with the last one's
+            result, and updates afresh.
+        min_confidence: Without transcripts, leave out words whose posterior is below this.
+        confidence_power: Without transcripts, weight each word by this power of its posterior.
+    """
+
+    passes: int = 1
+    min_confidence: float = 0.0
+    confidence_power: float = 0.0
+
+    @property
+    def name(self) -> str:
+        """What profiles call this method. Only a method of the same name can continue them."""
+        return type(self).__name__
+
+    @abstractmethod
+    def update(self, model: AcousticModel, evidence: Evidence, state: Tensors) -> Tensors:
+        """Give the changes that fit ``model`` to the speaker, by their ``state_dict`` names.
+
+        Args:
+            model: Not yet adapted by this method. Leave it as it is.
+            evidence: The new speech.
+            state: What the method kept from the speaker's earlier speech. Assign to it what to
+                keep now, but do not edit its tensors in place.
+        """
+
+    def adapt(
+        self,
+        recognizer: Recognizer,
+        utterances: Iterable[Utterance],
+        profiles: Mapping[str, Profile] | None = None,
+        *,
+        supervised: bool = True,
+    ) -> dict[str, Profile]:
+        """Make a profile for each speaker.
+
+        Args:
+            recognizer: Holds the model. Its grammar labels untranscribed speech.
+            utterances: Of any number of speakers.
+            profiles: Earlier ones to continue.
+            supervised: Use the transcripts, instead of recognising the speech first.
+        """
+        corpus = Corpus(utterances)
+        if supervised:
+            check_vocabulary(corpus, recognizer.model.lexicon)
+        results = {}
+        for speaker, own in track(corpus.by_speaker().items(), "Adapting"):
+            earlier = self._starting_profile(recognizer, speaker, profiles)
+            profile = results[speaker] = self.adapt_speaker(recognizer, own, earlier, supervised)
+            if profile.frames == earlier.frames:
+                why = "; ".join(profile.notes) or "nothing in it was usable"
+                logger.warning("Adapting to %s used no frames: %s.", speaker, why)
+        return results
+
+    def recognize(
+        self,
+        recognizer: Recognizer,
+        utterances: Iterable[Utterance],
+        profiles: Mapping[str, Profile] | None = None,
+    ) -> dict[str, Hypothesis]:
+        """Recognise speaker by speaker, adapting on the same speech without its transcripts."""
+        corpus, results = Corpus(utterances), {}
+        for speaker, own in track(corpus.by_speaker().items(), "Adapting and recognising"):
+            earlier = self._starting_profile(recognizer, speaker, profiles)
+            results.update(self.recognize_speaker(recognizer, own, earlier))
+        return {utterance.id: results[utterance.id] for utterance in corpus}
+
+    def adapt_speaker(
+        self, recognizer: Recognizer, corpus: Corpus, profile: Profile, supervised: bool
+    ) -> Profile:
+        """Continue one speaker's profile, which at first is empty."""
+        if self.passes < 1:
+            raise InputError(f"passes must be at least 1, not {self.passes}.")
+        batches, latest = recognizer.batches(corpus), profile
+        for _ in range(self.passes):
+            evidence = self.label(recognizer.adapted(latest), batches, supervised)
+            latest = self.absorb(recognizer.model, evidence, profile)
+        return latest
+
+    def recognize_speaker(
+        self, recognizer: Recognizer, corpus: Corpus, profile: Profile
+    ) -> dict[str, Hypothesis]:
+        """Adapt on all of one speaker's speech, and then recognise it."""
+        profile = self.adapt_speaker(recognizer, corpus, profile, supervised=False)
+        logger.info("%s", profile)
+        return recognizer.adapted(profile).recognize(corpus)
+
+    def label(self, recognizer: Recognizer, batches: Iterable[Batch], supervised: bool) -> Evidence:
+        """Align or recognise the speech, and weight it by confidence."""
+        if supervised or not (self.min_confidence or self.confidence_power):
+            return Evidence.collect(recognizer, batches, supervised)
+        evidence = Evidence.collect(recognizer, batches, supervised, confidence=True)
+        rated = {name: h.confidences or () for name, h in evidence.hypotheses.items()}
+        every = [confidence for own in rated.values() for confidence in own]
+        if doubted := sum(confidence < self.min_confidence for confidence in every):
+            evidence.notes.append(
+                f"left out {doubted} of {len(every)} words as below min_confidence"
+            )
+        weights = {
+            name: [c**self.confidence_power * (c >= self.min_confidence) for c in own]
+            for name, own in rated.items()
+        }
+        # Where no word is trusted, neither is the division into speech and silence.
+        return evidence.weighted(lambda name, h: by_word(h, weights[name], any(weights[name])))
+
+    @torch.no_grad()
+    def absorb(self, model: AcousticModel, evidence: Evidence, profile: Profile) -> Profile:
+        """The profile after one :meth:`update`."""
+        if not evidence.frames:
+            return replace(profile, gain=0.0, notes=tuple(evidence.notes))
+        state = {name: value.to(model.device) for name, value in profile.state.items()}
+        changes = self.update(model, evidence, state)
+        if not changes:
+            return replace(profile, state=state, gain=0.0, notes=tuple(evidence.notes))
+        gain = evidence.log_likelihood(model.adapted(changes)) - evidence.log_likelihood(model)
+        return replace(
+            profile,
+            changes={name: value.detach() for name, value in changes.items()},
+            state=state,
+            frames=profile.frames + evidence.frames,
+            gain=gain / evidence.frames,
+            notes=tuple(evidence.notes),
+        )
+
+    def _starting_profile(
+        self, recognizer: Recognizer, speaker: str, profiles: Mapping[str, Profile] | None
+    ) -> Profile:
+        if profiles is None or speaker not in profiles:
+            return Profile(speaker, recognizer.model.fingerprint(), self.name)
+        profile = profiles[speaker]
+        profile.apply(recognizer.model)
+        if profile.method != self.name:
+            raise InputError(
+                f"The profile of {speaker} was made by {profile.method}, so {self.name} cannot "
+                "continue it. Use the same method, or start without the profile."
+            )
+        return profile

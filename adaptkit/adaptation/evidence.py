@@ -1,0 +1,158 @@
+"""A speaker's aligned speech, from which every method takes its statistics."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adaptkit.features import Batch
+from adaptkit.models import (
+    AcousticModel,
+    DurationStats,
+    GaussianMixture,
+    GaussianStats,
+    TransformStats,
+)
+from adaptkit.models.durations import visit_scores
+from adaptkit.recognition import Hypothesis, Recognizer
+from adaptkit.recognition.recognizer import said
+
+
+class Labeled(NamedTuple):
+    """A batch with the state, the visit's length (as in ``Paths``) and the weight of each frame."""
+
+    batch: Batch
+    columns: Tensor
+    durations: Tensor
+    weights: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """Utterances aligned to their transcripts, or to what the recogniser made of them.
+
+    Attributes:
+        recognizer: The one that aligned them, adapted as far as it then was.
+        batches: Their features.
+        hypotheses: The alignment of each utterance that has one, by id.
+        weights: How much each of an utterance's frames counts, ``(T,)`` by id. An utterance that
+            has no entry does not count.
+        supervised: Whether the words come from transcripts.
+        notes: Append to it what the user should know. It ends up in the profile.
+    """
+
+    recognizer: Recognizer
+    batches: Iterable[Batch]
+    hypotheses: Mapping[str, Hypothesis]
+    weights: Mapping[str, np.ndarray]
+    supervised: bool
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def collect(
+        cls,
+        recognizer: Recognizer,
+        batches: Iterable[Batch],
+        supervised: bool,
+        confidence: bool = False,
+    ) -> Self:
+        """Align or recognise ``batches``, which must be re-iterable. Every frame counts fully."""
+        hypotheses, notes = {}, []
+        for batch in batches:
+            transcripts = said(batch) if supervised else None
+            found = recognizer.decode(batch, transcripts, confidence=confidence)
+            for utterance, size, hypothesis in zip(
+                batch.utterances, batch.sizes, found, strict=True
+            ):
+                if hypothesis.found:
+                    hypotheses[utterance.id] = hypothesis
+                elif supervised:
+                    why = recognizer.misfit(utterance.words or (), size)
+                    notes.append(f"left out {utterance.id}: {why}")
+                else:
+                    notes.append(f"left out {utterance.id}: no sentence of the grammar fits it")
+        weights = {name: np.ones(len(h.columns), np.float32) for name, h in hypotheses.items()}
+        return cls(recognizer, batches, hypotheses, weights, supervised, notes)
+
+    def weighted(self, weigh: Callable[[str, Hypothesis], np.ndarray | float]) -> Self:
+        """Multiply the weights by ``weigh(id, hypothesis)``: a number, or one for each frame."""
+        weights = {
+            name: weights * weigh(name, self.hypotheses[name])
+            for name, weights in self.weights.items()
+        }
+        return replace(self, weights={name: w for name, w in weights.items() if w.any()})
+
+    @property
+    def frames(self) -> float:
+        """The frames' total weight."""
+        return float(sum(weights.sum(dtype=np.float64) for weights in self.weights.values()))
+
+    def __iter__(self) -> Iterator[Labeled]:
+        for batch in self.batches:
+            rows = {row: u.id for row, u in enumerate(batch.utterances) if u.id in self.weights}
+            if not rows:
+                continue
+            shape = batch.features.shape[:2]
+            parts = np.full(shape, -1), np.zeros(shape, np.int64), np.zeros(shape, np.float32)
+            for row, name in rows.items():
+                own = self.hypotheses[name].columns, self.hypotheses[name].durations
+                for part, values in zip(parts, (*own, self.weights[name]), strict=True):
+                    part[row, : len(values)] = values
+            device = batch.features.device
+            yield Labeled(batch, *(torch.from_numpy(part).to(device) for part in parts))
+
+    def gaussians(self, model: AcousticModel) -> GaussianStats:
+        """The statistics of ``model``'s mixtures."""
+        total = model.mixture.blank_statistics()
+        for batch, columns, _, weights in self:
+            features = model.observe(batch.features, batch.lengths)
+            total += model.mixture.statistics(features, weights, columns)[0]
+        return total
+
+    def transform(self, model: AcousticModel) -> TransformStats:
+        """Statistics for a transform of the features, to replace any that ``model`` has."""
+        total = TransformStats.zeros(model.mixture.num_features, model.device)
+        for batch, columns, _, weights in self:
+            inputs = model.project(batch.features, batch.lengths)
+            features = model.observe(batch.features, batch.lengths)
+            total += model.mixture.transform_statistics(features, weights, columns, inputs)
+        return total
+
+    def durations(self) -> DurationStats:
+        """The visits to the speech states."""
+        model = self.recognizer.model
+        total = DurationStats.zeros(model.units.num_columns, model.device)
+        for _, columns, durations, weights in self:
+            total += DurationStats.from_paths(columns, durations, len(total.frames), weights)
+        return total[: model.units.num_speech_columns]
+
+    @torch.no_grad()
+    def log_likelihood(self, model: AcousticModel) -> float:
+        """The weighted log likelihood of the alignments. Visits that it forbids add nothing."""
+        total, timing = (
+            torch.zeros((), dtype=torch.float64, device=model.device),
+            model.log_durations(),
+        )
+        for batch, columns, durations, weights in self:
+            scores = visit_scores(*timing, columns, durations).nan_to_num(neginf=0)
+            if isinstance(model.emissions, GaussianMixture):
+                # Far cheaper than scoring every state.
+                features = model.observe(batch.features, batch.lengths)
+                total += model.mixture.statistics(features, weights, columns)[1]
+                scores = scores + model.log_jacobian()
+            else:
+                emissions = model(batch.features, batch.lengths)
+                scores = scores + emissions.gather(2, columns.clamp(min=0)[..., None])[..., 0]
+            total += (scores * weights).where(weights > 0, 0).sum()
+        return float(total)
+
+
+def by_word(hypothesis: Hypothesis, weights: Iterable[float], silence: float = 1.0) -> np.ndarray:
+    """Spread a weight for each word over the frames, ``(T,)``."""
+    frames = np.full(len(hypothesis.columns), silence, np.float32)
+    for (first, end), weight in zip(hypothesis.spans, weights, strict=True):
+        frames[first:end] = weight
+    return frames

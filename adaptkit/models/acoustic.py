@@ -1,0 +1,232 @@
+"""Everything that a trained recogniser knows."""
+
+import copy
+import hashlib
+import json
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Self, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from adaptkit.devices import checked_device
+from adaptkit.errors import InputError
+from adaptkit.features import FrontEnd
+from adaptkit.language import Lexicon
+from adaptkit.language.units import Units
+from adaptkit.models import storage
+from adaptkit.models.durations import Durations, GeometricDurations
+from adaptkit.models.emissions import Emissions
+from adaptkit.models.mixtures import GaussianMixture
+from adaptkit.models.projection import Projection, affine
+
+
+@dataclass(frozen=True)
+class DecodingWeights:
+    """How the other scores count against the emissions, whose weight is 1.
+
+    Attributes:
+        language: Multiplies the grammar's log probabilities.
+        insertion_penalty: Is subtracted for each word.
+        duration: Multiplies the durations' log probabilities.
+        posterior_scale: Multiplies a whole path's score before posteriors are taken, since
+            frames are not as independent as the model believes.
+    """
+
+    language: float = 10.0
+    insertion_penalty: float = 10.0
+    duration: float = 3.0
+    posterior_scale: float = 0.08
+
+    def __post_init__(self) -> None:
+        for name, value in asdict(self).items():
+            positive = name != "insertion_penalty"
+            if not isinstance(value, int | float) or not math.isfinite(value):
+                raise InputError(f"The weight {name} must be a number, not {value!r}.")
+            if positive and value < 0:
+                raise InputError(f"The weight {name} cannot be negative, but is {value}.")
+
+    def replace(self, **changes: float) -> Self:
+        """The same weights but for those named."""
+        return replace(self, **changes)
+
+
+class AcousticModel(nn.Module):
+    """A front end, units, a lexicon, emissions and durations, with their decoding weights.
+
+    Args:
+        front_end: From audio to features.
+        units: The states.
+        lexicon: The words.
+        emissions: Scores all of ``units``' columns.
+        durations: Covers the speech columns; geometric by default. Silence is always geometric.
+        weights: How to decode.
+        projection: Transforms the features before they are scored.
+
+    Attributes:
+        priors: What training learnt about speakers, for adaptation to use. Under ``canonical``,
+            speaker-adaptive training leaves the mixtures that fit transformed features.
+        speaker_transform: ``(F, F + 1)``, set only by adaptation.
+    """
+
+    speaker_transform: Tensor | None
+
+    def __init__(
+        self,
+        front_end: FrontEnd,
+        units: Units,
+        lexicon: Lexicon,
+        emissions: Emissions,
+        durations: Durations | None = None,
+        weights: DecodingWeights | None = None,
+        projection: Projection | None = None,
+    ) -> None:
+        super().__init__()
+        speech = units.num_speech_columns
+        self.front_end, self.units, self.lexicon = front_end, units, lexicon
+        self.emissions, self.projection = emissions, projection
+        self.durations = GeometricDurations(speech) if durations is None else durations
+        self.silence_durations = GeometricDurations(units.num_columns - speech)
+        self.weights = weights or DecodingWeights()
+        self.priors = nn.ModuleDict()
+        self.register_buffer("speaker_transform", None)
+        if (emissions.num_states, self.durations.num_states) != (units.num_columns, speech):
+            raise InputError(
+                f"The units need emissions for {units.num_columns} states and durations for "
+                f"{speech}, not {emissions.num_states} and {self.durations.num_states}."
+            )
+        self.to(self.device).eval()
+
+    @property
+    def device(self) -> torch.device:
+        return self.front_end.shift.device
+
+    @property
+    def mixture(self) -> GaussianMixture:
+        """The emissions, for methods that need them to be Gaussian mixtures."""
+        if not isinstance(self.emissions, GaussianMixture):
+            raise InputError(
+                f"This method needs Gaussian mixtures, and the model has "
+                f"{type(self.emissions).__name__}. Use method=auto, which suits any model."
+            )
+        return self.emissions
+
+    def project(self, features: Tensor, lengths: Tensor) -> Tensor:
+        """The front end's features ``(B, T, F)`` after the projection, if there is one."""
+        return features if self.projection is None else self.projection(features, lengths)
+
+    def observe(self, features: Tensor, lengths: Tensor) -> Tensor:
+        """The front end's features as the emissions see them."""
+        features, transform = self.project(features, lengths), self.speaker_transform
+        return features if transform is None else affine(features, transform)
+
+    def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
+        """Score the front end's features, ``(B, T, F)`` to log emissions ``(B, T, P)``."""
+        scores = self.emissions(self.observe(features, lengths), lengths)
+        return scores if self.speaker_transform is None else scores + self.log_jacobian()
+
+    def log_jacobian(self) -> Tensor | float:
+        """What the speaker's transform adds to the log likelihood of every frame."""
+        transform = self.speaker_transform
+        return 0.0 if transform is None else torch.linalg.slogdet(transform[:, :-1])[1]
+
+    def log_durations(self, weight: float = 1.0) -> tuple[Tensor, Tensor]:
+        """The search's ``(P, D)`` table and ``(P,)`` tails for all columns, times ``weight``."""
+        (table, tails), (leave, stay) = self.durations(), self.silence_durations()
+        silence = leave + stay[:, None] * torch.arange(table.shape[1], device=table.device)
+        table, tails = torch.cat([table, silence]), torch.cat([tails, stay])
+        # What is forbidden stays forbidden, even at weight 0.
+        return (
+            (weight * table).masked_fill(table == -torch.inf, -torch.inf),
+            (weight * tails).masked_fill(tails == -torch.inf, -torch.inf),
+        )
+
+    def adapted(self, changes: Mapping[str, Tensor]) -> Self:
+        """A model that shares everything with this one but ``changes``, which keep gradients.
+
+        Args:
+            changes: Tensors by their ``state_dict`` name, such as ``emissions.means``. The key
+                ``canonical``, whatever it holds, first swaps in the canonical mixtures.
+        """
+        model = _shallow_copy(self)
+        if "canonical" in changes and "canonical" in self.priors:
+            model.emissions = self.priors["canonical"]
+        # Once the emissions have changed, the canonical ones no longer go with them.
+        if any(name == "canonical" or name.startswith("emissions.") for name in changes):
+            kept = {name: prior for name, prior in self.priors.items() if name != "canonical"}
+            model.priors = nn.ModuleDict(kept)
+        for name, value in changes.items():
+            if name == "canonical":
+                continue
+            *path, leaf = name.split(".")
+            owner: nn.Module = model
+            for step in path:
+                owner._modules[step] = owner = _shallow_copy(owner.get_submodule(step))
+            slots: dict = owner._parameters if leaf in owner._parameters else owner._buffers
+            if leaf not in slots or (slots[leaf] is not None and slots[leaf].shape != value.shape):
+                raise InputError(f"The model has no {name} of shape {tuple(value.shape)}.")
+            slots[leaf] = value.to(self.front_end.shift if slots[leaf] is None else slots[leaf])
+        return model
+
+    def fingerprint(self) -> str:
+        """A digest of the tensors and units, by which a profile knows its model."""
+        digest = hashlib.sha256(json.dumps(self.units.to_dict(), sort_keys=True).encode())
+        for name, tensor in sorted(self.state_dict().items()):
+            digest.update(name.encode() + storage.raw_bytes(tensor))
+        return digest.hexdigest()[:32]
+
+    def save(self, folder: str | Path) -> None:
+        """Write ``model.json`` and ``model.safetensors``, replacing any model there at once."""
+        parts = {name: getattr(self, name) for name in _PARTS}
+        description = {
+            "units": self.units.to_dict(),
+            "lexicon": self.lexicon.to_dict(),
+            "weights": asdict(self.weights),
+            "priors": {name: storage.describe(prior) for name, prior in self.priors.items()},
+            **{name: storage.describe(part) for name, part in parts.items()},
+        }
+        storage.write_model(Path(folder), description, self.state_dict())
+
+    @classmethod
+    def load(
+        cls,
+        folder: str | Path,
+        device: torch.device | str = "cpu",
+        allow: Iterable[str | type] = (),
+    ) -> Self:
+        """Read a model.
+
+        Args:
+            folder: Written by :meth:`save`.
+            device: Where to put it.
+            allow: Your own classes that the model may use, or their dotted names, or the names
+                of their modules. Nothing else that the file names is imported.
+        """
+        folder, allowed = Path(folder), list(allow)
+        description, tensors = storage.read_model(folder)
+        with storage.rebuilding(folder):
+            model = cls(
+                units=Units(**description["units"]),
+                lexicon=Lexicon(description["lexicon"]),
+                weights=DecodingWeights(**description["weights"]),
+                **{name: storage.build(description[name], allowed) for name in _PARTS},
+            )
+            for name, prior in description["priors"].items():
+                model.priors[name] = storage.build(prior, allowed)
+            model.speaker_transform = tensors.get("speaker_transform")
+            model.load_state_dict(tensors, assign=True)
+        return model.to(checked_device(device)).eval()
+
+
+_PARTS = ("front_end", "projection", "emissions", "durations")
+Module = TypeVar("Module", bound=nn.Module)
+
+
+def _shallow_copy(module: Module) -> Module:
+    twin = copy.copy(module)
+    for registry in ("_parameters", "_buffers", "_modules"):
+        twin.__dict__[registry] = module.__dict__[registry].copy()
+    return twin

@@ -1,0 +1,30 @@
+"""The base class of everything that scores frames."""
+
+from torch import Tensor
+
+from adaptkit.component import Component
+
+
+class Emissions(Component):
+    """Scores every frame against every state. Subclass it and write :meth:`forward`.
+
+    Args:
+        num_states: ``P``, the number of columns.
+        num_features: ``F``.
+    """
+
+    def __init__(self, num_states: int, num_features: int) -> None:
+        super().__init__()
+        self.num_states, self.num_features = num_states, num_features
+
+    def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Give log likelihoods, up to a constant for each frame.
+
+        Args:
+            features: ``(B, T, F)``.
+            lengths: ``(B,)``. Frames past them are padding, and may score anything.
+
+        Returns:
+            ``(B, T, P)``, on the features' device.
+        """
+        raise NotImplementedError

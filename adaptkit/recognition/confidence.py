@@ -1,0 +1,67 @@
+"""How sure the recogniser is of each word."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from adaptkit.language.compiler import WordGraph
+from adaptkit.recognition.hypothesis import Hypothesis
+from adaptkit.search import Graph, log_partition
+
+
+def with_posteriors(
+    hypotheses: Sequence[Hypothesis],
+    log_emissions: Tensor,
+    durations: tuple[Tensor, Tensor],
+    graph: WordGraph,
+    scale: float,
+) -> list[Hypothesis]:
+    """Give each word the posterior of all paths that say it then, averaged over its frames.
+
+    Words share columns, so the search runs on a twin graph in which each state has its own.
+    """
+    shared, device = graph.graph, log_emissions.device
+    twin = Graph(
+        range(shared.num_states),
+        shared.sources,
+        shared.targets,
+        scale * shared.weights.detach(),
+        num_junctions=shared.num_junctions,
+    )
+    columns, owners = shared.columns.to(device), torch.from_numpy(graph.state_words + 1).to(device)
+    numbers = {word: number + 1 for number, word in enumerate(graph.words)}
+    rated = []
+    with torch.inference_mode(False), torch.enable_grad():
+        table, tails = (scale * part.detach()[columns] for part in durations)
+        for hypothesis, emissions in zip(hypotheses, log_emissions.detach(), strict=True):
+            scores = (scale * emissions[None, : len(hypothesis.columns), columns]).requires_grad_()
+            total = log_partition(scores, twin, None, table, log_tails=tails)
+            (posteriors,) = torch.autograd.grad(total.sum(), scores)
+            by_word = posteriors.new_zeros(scores.shape[1], len(numbers) + 1)
+            by_word = by_word.index_add_(1, owners, posteriors[0]).cpu().numpy()
+            confidences = tuple(
+                min(float(by_word[first:end, numbers[word]].mean()), 1.0)
+                for word, (first, end) in zip(hypothesis, hypothesis.spans, strict=True)
+            )
+            rated.append(replace(hypothesis, confidences=confidences))
+    return rated
+
+
+def with_fit(
+    hypotheses: Sequence[Hypothesis], log_emissions: Tensor, scale: float
+) -> list[Hypothesis]:
+    """Rate each aligned word by how nearly its states match the best state of every frame.
+
+    A transcript allows only one word string, so a word's posterior would always be 1. This is
+    the exponential of the scaled mean shortfall, like Witt and Young's goodness of pronunciation.
+    """
+    rated = []
+    for hypothesis, emissions in zip(hypotheses, log_emissions.detach(), strict=True):
+        emissions = emissions[: len(hypothesis.columns)]
+        columns = torch.from_numpy(hypothesis.columns).to(emissions.device).long().clamp(min=0)
+        shortfall = (emissions.gather(1, columns[:, None])[:, 0] - emissions.amax(1)).cpu()
+        fits = ((scale * shortfall[first:end].mean()).exp() for first, end in hypothesis.spans)
+        rated.append(replace(hypothesis, confidences=tuple(map(float, fits))))
+    return rated

@@ -1,0 +1,111 @@
+"""Reading words, units and times off a path."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from adaptkit.data import Interval
+from adaptkit.language.compiler import WordGraph
+from adaptkit.language.units import Units
+from adaptkit.search import Paths
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis(Sequence[str]):
+    """A word string with its alignment. It is also a sequence of its words.
+
+    Attributes:
+        words: In the lexicon's spelling.
+        score: The path's weighted log score; ``-inf`` if there was no path.
+        spans: Each word's first frame and the frame after its last.
+        columns: ``(T,)``, the state at each frame; -1 if there was no path.
+        durations: ``(T,)``, each visit's length at its last frame, and 0 elsewhere.
+        confidences: For each word, between 0 and 1, if they were asked for.
+    """
+
+    words: tuple[str, ...]
+    score: float
+    spans: tuple[tuple[int, int], ...] = field(repr=False)
+    columns: np.ndarray = field(repr=False)
+    durations: np.ndarray = field(repr=False)
+    _units: Units = field(repr=False)
+    _hop_seconds: float = field(repr=False)
+    confidences: tuple[float, ...] | None = None
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.words[index]
+
+    def __len__(self) -> int:
+        return len(self.words)
+
+    def __str__(self) -> str:
+        return " ".join(self.words)
+
+    @property
+    def found(self) -> bool:
+        """Whether any path fitted the utterance."""
+        return self.score > -np.inf
+
+    @property
+    def word_intervals(self) -> list[Interval]:
+        confidences = self.confidences or [None] * len(self)
+        return [
+            self._interval(word, *span, confidence)
+            for word, span, confidence in zip(self, self.spans, confidences, strict=True)
+        ]
+
+    @property
+    def unit_intervals(self) -> list[Interval]:
+        """The phones, or the words again for whole-word units. Silence is left out."""
+        names, positions, lengths = self._units.names, self._units.positions, self._units.lengths
+        intervals, began = [], 0
+        for last in np.flatnonzero(self.durations).tolist():
+            column = self.columns[last]
+            if positions[column] == 0:
+                began = last + 1 - int(self.durations[last])
+            if names[column] and positions[column] == lengths[names[column]] - 1:
+                intervals.append(self._interval(names[column], began, last + 1, None))
+        return intervals
+
+    def _interval(self, label: str, first: int, end: int, confidence: float | None) -> Interval:
+        times = (round(frame * self._hop_seconds, 6) for frame in (first, end))
+        return Interval(label, next(times), next(times), confidence)
+
+
+def read_paths(
+    paths: Paths,
+    graphs: Sequence[WordGraph],
+    sizes: Sequence[int],
+    units: Units,
+    hop_seconds: float,
+) -> list[Hypothesis]:
+    """One hypothesis for each row of ``paths``, given its graph and its number of frames."""
+    columns, durations, entries = (
+        part.cpu().numpy().astype(np.int32)
+        for part in (paths.columns, paths.durations, paths.arcs[..., -1])
+    )
+    hypotheses = []
+    for row, (score, graph, size) in enumerate(
+        zip(paths.score.tolist(), graphs, sizes, strict=True)
+    ):
+        entered = entries[row, :size]
+        labels = np.where(entered >= 0, graph.graph.labels.numpy()[entered], -1)
+        starts = np.flatnonzero(labels >= 0)
+        # A word lasts until the next word, the next silence or the end.
+        breaks = (labels >= 0) | (columns[row, :size] >= units.num_speech_columns)
+        stops = np.flatnonzero(np.append(breaks, True))
+        ends = stops[np.searchsorted(stops, starts, side="right")]
+        hypotheses.append(
+            Hypothesis(
+                tuple(graph.words[label] for label in labels[starts]),
+                score,
+                tuple(zip(starts.tolist(), ends.tolist(), strict=True)),
+                columns[row, :size],
+                durations[row, :size],
+                units,
+                hop_seconds,
+            )
+        )
+    return hypotheses

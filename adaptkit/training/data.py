@@ -1,0 +1,165 @@
+"""A training corpus as batches, and its alignments."""
+
+import logging
+import math
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adaptkit.errors import InputError, TrainingError
+from adaptkit.features import Batch, FeatureLoader
+from adaptkit.models import AcousticModel, DurationStats
+from adaptkit.models.projection import SpeakerTransforms
+from adaptkit.models.statistics import all_reduce
+from adaptkit.progress import track
+from adaptkit.recognition import Recognizer
+from adaptkit.recognition.recognizer import said
+from adaptkit.training import processes
+
+logger = logging.getLogger(__name__)
+
+TRAINING_SPEAKERS = "training_speakers"
+"""The key in ``model.priors`` under which speaker-adaptive training keeps its transforms."""
+
+_MEMORY_BYTES = 32 << 20
+
+
+class Aligner:
+    """What all of a run's data share: compiled transcripts, and who was reported as unusable."""
+
+    def __init__(self) -> None:
+        self._recognizer: Recognizer | None = None
+        self._reported: set[str] = set()
+
+    def recognizer(self, model: AcousticModel) -> Recognizer:
+        """A recogniser for ``model`` that reuses the transcripts' graphs."""
+        if self._recognizer is None or self._recognizer.model.units is not model.units:
+            self._recognizer = Recognizer(model)
+        return self._recognizer.using(model, model.weights)
+
+    def report(self, reasons: Mapping[str, str]) -> None:
+        """Name each utterance that is left out, once."""
+        if new := [
+            f"{name} ({why})" for name, why in reasons.items() if name not in self._reported
+        ]:
+            logger.warning("Leaving out %d utterance(s): %s.", len(new), "; ".join(new))
+            self._reported.update(reasons)
+
+
+class TrainingData:
+    """Batches of transcribed speech. Iterating gives this process's share of them.
+
+    Attributes:
+        speakers: Everyone in the corpus, whichever process holds their speech.
+    """
+
+    def __init__(
+        self, loaders: Sequence[FeatureLoader], speakers: Sequence[str], aligner: Aligner
+    ) -> None:
+        self.loaders, self.speakers, self.aligner = list(loaders), tuple(speakers), aligner
+        everyone = [(loader, index) for loader in loaders for index in range(len(loader))]
+        self._share = everyone[processes.rank() :: processes.count()]
+
+    def __len__(self) -> int:
+        return len(self._share)
+
+    def __iter__(self) -> Iterator[Batch]:
+        return (loader[index] for loader, index in self._share)
+
+
+def observe(model: AcousticModel, batch: Batch) -> Tensor:
+    """A batch's features as the emissions see them in training."""
+    features = model.observe(batch.features, batch.lengths)
+    if TRAINING_SPEAKERS not in model.priors:
+        return features
+    transforms = model.priors[TRAINING_SPEAKERS]
+    assert isinstance(transforms, SpeakerTransforms)
+    return transforms(features, [utterance.speaker for utterance in batch.utterances])
+
+
+class Aligned(NamedTuple):
+    """A batch and its best paths, each ``(B, T)`` as in ``Paths``."""
+
+    batch: Batch
+    columns: Tensor
+    durations: Tensor
+    states: Tensor
+
+
+class Alignments:
+    """The best path through every transcript, to be read as often as needed.
+
+    Durations count with weight 1, as the likelihood has them. Large corpora spill to disk.
+
+    Attributes:
+        durations: Of all columns, over all processes.
+        log_likelihood: For each frame, over all processes.
+    """
+
+    @torch.no_grad()
+    def __init__(self, model: AcousticModel, data: TrainingData) -> None:
+        self.data = data
+        self._file = tempfile.SpooledTemporaryFile(_MEMORY_BYTES)  # noqa: SIM115
+        self._offsets: list[int] = []
+        tally = Tally(model, data)
+        durations = DurationStats.zeros(model.units.num_columns, model.device)
+        for batch in track(data, "Aligning"):
+            emissions = model.emissions(observe(model, batch), batch.lengths)
+            paths = tally.recognizer.best_paths(emissions, batch.lengths, said(batch))
+            tally.add(batch, paths.score)
+            parts = torch.stack([paths.columns, paths.durations, paths.states])
+            durations += DurationStats.from_paths(parts[0], parts[1], model.units.num_columns)
+            self._offsets.append(self._file.tell())
+            np.save(self._file, parts.int().cpu().numpy())
+        self.durations, self.log_likelihood = durations.all_reduce(), tally.finish()
+
+    def __len__(self) -> int:
+        return len(self._offsets)
+
+    def __iter__(self) -> Iterator[Aligned]:
+        for batch, offset in zip(self.data, self._offsets, strict=True):
+            self._file.seek(offset)
+            parts = torch.from_numpy(np.load(self._file)).to(batch.lengths)
+            yield Aligned(batch, *parts)
+
+    def __del__(self) -> None:
+        self._file.close()
+
+
+class Tally:
+    """Sums the transcripts' scores over one pass, and accounts for those that have none."""
+
+    def __init__(self, model: AcousticModel, data: TrainingData) -> None:
+        recognizer = data.aligner.recognizer(model)
+        self.recognizer = recognizer.using(weights=recognizer.weights.replace(duration=1.0))
+        self._aligner, self._score, self._frames = data.aligner, 0.0, 0
+        self._unusable: dict[str, str] = {}
+
+    def add(self, batch: Batch, scores: Tensor) -> None:
+        for utterance, size, score in zip(
+            batch.utterances, batch.sizes, scores.tolist(), strict=True
+        ):
+            if score == -math.inf:
+                self._unusable[utterance.id] = self.recognizer.misfit(utterance.words or (), size)
+            elif not math.isfinite(score):
+                raise TrainingError(
+                    f"Utterance {utterance.id} has a log likelihood of {score}, so the emissions "
+                    "or durations are no longer finite. Training stopped, and saved no model."
+                )
+            else:
+                self._score, self._frames = self._score + score, self._frames + size
+
+    def finish(self) -> float:
+        """The log likelihood for each frame."""
+        self._aligner.report(self._unusable)
+        sums = torch.tensor([self._score, self._frames], dtype=torch.float64)
+        score, frames = all_reduce(sums.to(self.recognizer.model.device)).tolist()
+        if not frames:
+            raise InputError(
+                "No utterance is usable for training. Check that the transcripts go with the audio."
+            )
+        return score / frames

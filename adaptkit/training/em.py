@@ -1,0 +1,163 @@
+"""Expectation-maximisation of Gaussian mixtures and durations."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from adaptkit.errors import InputError, TrainingError
+from adaptkit.models import AcousticModel, DurationPrior, Durations, DurationStats, GaussianStats
+from adaptkit.models.estimation import split_mixture, update_mixture
+from adaptkit.models.statistics import all_reduce
+from adaptkit.progress import track
+from adaptkit.recognition.recognizer import said
+from adaptkit.search import log_partition
+from adaptkit.training.data import Alignments, Tally, TrainingData, observe
+
+# The spread of mean durations among speakers is well known long before this many.
+_MOST_SPEAKERS = 500
+
+
+@dataclass(kw_only=True)
+class EMTrainer:
+    """Re-estimates a model's mixtures and durations, splitting Gaussians as it goes.
+
+    Args:
+        algorithm: ``viterbi`` or ``baum_welch``.
+        gaussians: The most that a speech state gets.
+        silence_gaussians: The most that a silence state gets.
+        frames_per_gaussian: A state gets no more Gaussians than it has data for.
+        variance_floor: The least variance, as a share of the corpus's.
+        updates: Mixture updates after each Viterbi alignment, which costs far more than they do.
+    """
+
+    algorithm: str = "viterbi"
+    gaussians: int = 16
+    silence_gaussians: int = 32
+    frames_per_gaussian: float = 50.0
+    variance_floor: float = 0.1
+    updates: int = 3
+
+    def __post_init__(self) -> None:
+        if self.algorithm not in ("viterbi", "baum_welch"):
+            raise InputError(f"algorithm must be viterbi or baum_welch, not {self.algorithm!r}.")
+        for name, value in vars(self).items():
+            if name != "algorithm" and not (isinstance(value, int | float) and value > 0):
+                raise InputError(f"{name} must be a positive number, not {value!r}.")
+
+    @property
+    def doublings(self) -> int:
+        """How many splits take one Gaussian to the full size."""
+        return math.ceil(math.log2(self.gaussians))
+
+    def floor(self, model: AcousticModel) -> Tensor:
+        """The least variance of each feature. All features reach the mixtures standardised."""
+        size = model.emissions.num_features
+        return torch.full((size,), self.variance_floor, device=model.device)
+
+    def iterate(
+        self,
+        model: AcousticModel,
+        data: TrainingData,
+        split: bool = False,
+        alignments: Alignments | None = None,
+    ) -> dict[str, float]:
+        """One iteration, in place. Without ``split`` it never lowers the likelihood.
+
+        Args:
+            model: Has Gaussian mixtures.
+            data: The speech.
+            split: Double each state's Gaussians, as far as the limits allow.
+            alignments: Use these, whatever the algorithm.
+
+        Returns:
+            Metrics. ``log_likelihood`` is for each frame, before the update.
+        """
+        if alignments is None and self.algorithm == "viterbi":
+            alignments = Alignments(model, data)
+        if alignments is None:
+            stats, durations, likelihood = _baum_welch(model, data)
+        else:
+            durations, likelihood = alignments.durations, alignments.log_likelihood
+            stats = gather(model, alignments)
+        speech = model.units.num_speech_columns
+        model.durations.estimate(durations[:speech])
+        model.silence_durations.estimate(durations[speech:])
+        report = update_mixture(model.mixture, _finite(stats), self.floor(model))
+        if split:
+            model.emissions = split_mixture(model.mixture, self._sizes(model, stats))
+        for _ in range(0 if alignments is None else self.updates - 1):
+            assert alignments is not None
+            stats = gather(model, alignments)
+            report = update_mixture(model.mixture, _finite(stats), self.floor(model))
+        gaussians = len(model.mixture.means)
+        return {"log_likelihood": likelihood, "gaussians": gaussians, **report._asdict()}
+
+    def _sizes(self, model: AcousticModel, stats: GaussianStats) -> list[int]:
+        mixture, speech = model.mixture, model.units.num_speech_columns
+        affordable = (mixture.sum_by_state(stats.count) / self.frames_per_gaussian).long().tolist()
+        # A full covariance has about as many numbers as a quarter of F diagonal Gaussians.
+        cost = max(mixture.num_features // 4, 1) if mixture.covariance == "full" else 1
+        return [
+            min(count // cost, self.gaussians if state < speech else self.silence_gaussians)
+            for state, count in enumerate(affordable)
+        ]
+
+
+@torch.no_grad()
+def gather(model: AcousticModel, alignments: Alignments) -> GaussianStats:
+    """The mixtures' statistics along fixed alignments, over all processes."""
+    total = model.mixture.blank_statistics()
+    for batch, columns, *_ in alignments:
+        total += model.mixture.statistics(observe(model, batch), columns >= 0, columns)[0]
+    return total.all_reduce()
+
+
+def fit_durations(
+    model: AcousticModel, alignments: Alignments, durations: Callable[[int], Durations]
+) -> None:
+    """Give the model new durations, and the prior by which they are adapted to a speaker."""
+    speech, width = model.units.num_speech_columns, model.units.num_columns
+    numbers = {name: n for n, name in enumerate(alignments.data.speakers[:_MOST_SPEAKERS], 1)}
+    sums = torch.zeros(3, (len(numbers) + 1) * width, dtype=torch.float64, device=model.device)
+    for batch, columns, lengths, _ in alignments:
+        rows = columns.new_tensor([numbers.get(each.speaker, 0) for each in batch.utterances])
+        cells = (rows[:, None] * width + columns.clamp(min=0)).flatten()
+        powers = torch.stack([lengths.sign(), lengths, lengths.square()])
+        sums.index_add_(1, cells, powers.flatten(1).double())
+    prior = DurationPrior(speech).to(model.device)
+    prior.estimate(*all_reduce(sums).view(3, -1, width)[:, 1:, :speech])
+    model.priors["durations"], model.durations = prior, durations(speech).to(model.device)
+    model.durations.estimate(alignments.durations[:speech])
+
+
+def _baum_welch(
+    model: AcousticModel, data: TrainingData
+) -> tuple[GaussianStats, DurationStats, float]:
+    """The posteriors are the gradient of the log partition."""
+    tally, stats = Tally(model, data), model.mixture.blank_statistics()
+    durations = DurationStats.zeros(model.units.num_columns, model.device)
+    table, tails = (part.detach().requires_grad_() for part in model.log_durations())
+    for batch in track(data, "Baum-Welch"):
+        with torch.no_grad():
+            features = observe(model, batch)
+            emissions = model.emissions(features, batch.lengths).requires_grad_()
+        graphs = [each.graph for each in tally.recognizer.graphs(said(batch))]
+        with torch.enable_grad():
+            totals = log_partition(emissions, graphs, batch.lengths, table, log_tails=tails)
+            posteriors, *counts = torch.autograd.grad(totals.sum(), (emissions, table, tails))
+        tally.add(batch, totals)
+        stats += model.mixture.statistics(features, posteriors)[0]
+        durations += DurationStats.from_gradients(*counts)
+    return stats.all_reduce(), durations.all_reduce(), tally.finish()
+
+
+def _finite(stats: GaussianStats) -> GaussianStats:
+    if not all(tensor.isfinite().all() for tensor in stats.tensors):
+        raise TrainingError(
+            "The mixtures' statistics are not finite, so the features or the model have "
+            "overflowed. Training stopped, and saved no model."
+        )
+    return stats

@@ -1,0 +1,91 @@
+"""A first model from nothing but transcripts and loudness."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adaptkit.features import Batch, FrontEnd
+from adaptkit.language import Lexicon
+from adaptkit.models import AcousticModel
+from adaptkit.models.estimation import update_mixture
+from adaptkit.models.statistics import all_reduce
+from adaptkit.recognition.recognizer import said
+from adaptkit.training.data import TrainingData
+
+# Speech is taken to begin this far up from an utterance's quiet level towards its loud one.
+_SPEECH_LEVEL = 0.3
+_SECONDS_PER_STATE, _FEWEST_STATES, _MOST_STATES = 0.035, 3, 30
+
+
+def word_lengths(front_end: FrontEnd, lexicon: Lexicon, data: TrainingData) -> dict[str, int]:
+    """A number of states for each whole word that suits how long it takes to say.
+
+    Each utterance's loud frames are shared among its words in proportion to the estimates so
+    far, which start from the spelling.
+    """
+    numbers = {word: number for number, word in enumerate(lexicon)}
+    tokens, owners, totals = [], [], []
+    for batch in data:
+        for words, loud in zip(said(batch), _loud_frames(front_end, batch), strict=True):
+            tokens += [numbers[lexicon.find(word) or word] for word in words]
+            owners += [len(totals)] * len(words)
+            totals.append(loud.sum() * front_end.hop_seconds)
+
+    def mean_by_word(values: np.ndarray, prior: np.ndarray) -> np.ndarray:
+        sums = [np.bincount(tokens, part, len(numbers)) for part in (values, np.ones(len(tokens)))]
+        total, count = all_reduce(torch.tensor(np.stack(sums), device=device)).cpu().numpy()
+        return (total + 0.5 * prior) / (count + 0.5)
+
+    device = front_end.shift.device
+    spelled = seconds = np.array([0.2 + 0.04 * len(word) for word in numbers])
+    for _ in range(10):
+        expected = np.bincount(owners, seconds[tokens], len(totals))
+        seconds = mean_by_word(
+            seconds[tokens] * np.take(totals, owners) / expected[owners], spelled
+        )
+    step = max(_SECONDS_PER_STATE, 2.5 * front_end.hop_seconds)
+    lengths = np.clip(np.rint(seconds / step), _FEWEST_STATES, _MOST_STATES).astype(int)
+    return dict(zip(numbers, lengths.tolist(), strict=True))
+
+
+def flat_start(model: AcousticModel, data: TrainingData, floor: Tensor) -> None:
+    """Spread each transcript's states evenly over its loud frames, and estimate from that."""
+    units, mixture = model.units, model.mixture
+    recognizer = data.aligner.recognizer(model)
+    stats = mixture.blank_statistics()
+    for batch in data:
+        columns = np.full(batch.features.shape[:2], -1)
+        for row, words, loud in zip(
+            columns, said(batch), _loud_frames(model.front_end, batch), strict=True
+        ):
+            spellings = (model.lexicon[word][0] for word in recognizer.spell(words))
+            states = [column for spelling in spellings for column in units.columns(spelling)]
+            if loud.sum() < len(states) or not units.silences:
+                loud[:] = True
+            if states:
+                row[: len(loud)][loud] = _spread(states, loud.sum())
+            if units.silences:
+                quiet = ~loud if states else np.ones_like(loud)
+                silence = [column for columns in units.silence_columns for column in columns]
+                row[: len(loud)][quiet] = _spread(silence, quiet.sum())
+        aligned = torch.from_numpy(columns).to(model.device)
+        features = model.observe(batch.features, batch.lengths)
+        stats += mixture.statistics(features, aligned >= 0, aligned)[0]
+    update_mixture(mixture, stats.all_reduce(), floor)
+
+
+def _spread(states: Sequence[int], frames: int) -> np.ndarray:
+    return np.take(states, np.arange(frames) * len(states) // max(frames, 1))
+
+
+def _loud_frames(front_end: FrontEnd, batch: Batch) -> list[np.ndarray]:
+    if front_end.energy == "none":
+        return [np.abs(np.linspace(-1, 1, size)) < 0.8 for size in batch.sizes]
+    masks = []
+    energies = batch.features[..., front_end.num_cepstra].cpu().numpy()
+    for row, size in zip(energies, batch.sizes, strict=True):
+        quiet = np.quantile(row[:size], 0.05)
+        masks.append(row[:size] >= quiet + _SPEECH_LEVEL * (row[:size].max() - quiet))
+    return masks

@@ -1,0 +1,121 @@
+"""The default recipe: Gaussian mixtures by maximum likelihood, from a flat start."""
+
+import logging
+import random
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+from adaptkit.data import Corpus
+from adaptkit.features import FeatureLoader, FrontEnd
+from adaptkit.language.units import Units
+from adaptkit.models import AcousticModel, Durations, GammaDurations, GaussianMixture
+from adaptkit.training.data import Alignments
+from adaptkit.training.em import EMTrainer, fit_durations
+from adaptkit.training.flat_start import flat_start, word_lengths
+from adaptkit.training.recipe import Recipe
+from adaptkit.training.run import TrainingRun
+from adaptkit.training.tuning import tune_weights
+
+logger = logging.getLogger(__name__)
+
+_HIGHEST_RATE = 16000
+# The front end's few statistics are known well from this many utterances.
+_FRONT_END_UTTERANCES = 2000
+
+
+@dataclass(kw_only=True)
+class GMMRecipe(Recipe):
+    """Train on most speakers, tune the decoding weights on the others, then take those in too.
+
+    Args:
+        front_end: Makes the front end. Unless it sets ``sample_rate``, that is the corpus's
+            lowest rate, up to 16 kHz.
+        states: In each unit. By default a phone has 3, and a whole word as many as suit its length.
+        silences: The states in each background model. Empty means no silence.
+        covariance: ``diagonal`` or ``full``.
+        durations: Makes the duration model, given the number of states.
+        em: Sets the algorithm and the mixtures' sizes.
+        iterations: With one Gaussian a state. Each doubling of the mixtures adds one more.
+    """
+
+    front_end: Callable[..., FrontEnd] = FrontEnd
+    states: int | None = None
+    silences: Sequence[int] = (3,)
+    covariance: str = "diagonal"
+    durations: Callable[[int], Durations] = GammaDurations
+    em: EMTrainer = field(default_factory=EMTrainer)
+    iterations: int = 5
+
+    def fit(self, run: TrainingRun) -> AcousticModel:
+        return self.finish(self.develop(run), run)
+
+    def develop(self, run: TrainingRun) -> AcousticModel:
+        """A tuned model that has heard only ``run.rest``."""
+        model = run.step("Flat start", partial(self.start, run))
+        model = self.grow(model, run, self.iterations)
+        model = run.step("Durations", partial(self.settle, model, run, run.rest))
+        return run.step("Decoding weights", partial(tune_weights, model, run))
+
+    def finish(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
+        """Go on, in place, with all the speech."""
+        model = run.step("All speakers", partial(self._iterate, model, run, run.corpus, True))
+        model = run.step("Final pass", partial(self.settle, model, run, run.corpus))
+        return model
+
+    def start(self, run: TrainingRun) -> AcousticModel:
+        """A model with one Gaussian a state, from evenly divided speech."""
+        self.durations(1)  # A wrong setting should show now, not when the rest is done.
+        front_end, lexicon = self._fit_front_end(run), run.lexicon
+        if self.states is None and all(lexicon[word] == ((word,),) for word in lexicon):
+            lengths = word_lengths(front_end, lexicon, run.data(front_end, run.corpus))
+        else:
+            lengths = dict.fromkeys(lexicon.units, 3 if self.states is None else self.states)
+        units = Units(lengths, self.silences)
+        mixture = GaussianMixture(units.num_columns, front_end.num_features, 1, self.covariance)
+        model = AcousticModel(front_end, units, lexicon, mixture)
+        flat_start(model, run.data(front_end, run.rest), self.em.floor(model))
+        words = {lexicon.find(word) or word for u in run.corpus for word in u.words or ()}
+        heard = {unit for word in words for spelling in lexicon[word] for unit in spelling}
+        if unheard := sorted(set(lexicon.units) - heard):
+            logger.warning(
+                "No training word has these units, so they stay untrained: %s.", ", ".join(unheard)
+            )
+        return model
+
+    def grow(self, model: AcousticModel, run: TrainingRun, iterations: int) -> AcousticModel:
+        """Iterate on ``run.rest``, first as the model is, and then doubling its mixtures."""
+        splits = [False] * iterations + [True] * self.em.doublings
+        for number, split in enumerate(splits, 1):
+            work = partial(self._iterate, model, run, run.rest, split)
+            model = run.step(f"EM iteration {number} of {len(splits)}", work)
+        return model
+
+    def settle(self, model: AcousticModel, run: TrainingRun, corpus: Corpus) -> AcousticModel:
+        """One more iteration, whose alignments also give the durations."""
+        data = run.data(model.front_end, corpus)
+        alignments = Alignments(model, data)
+        run.metrics.log("em", **self.em.iterate(model, data, True, alignments))
+        fit_durations(model, alignments, self.durations)
+        return model
+
+    def _iterate(
+        self, model: AcousticModel, run: TrainingRun, corpus: Corpus, split: bool
+    ) -> AcousticModel:
+        run.metrics.log("em", **self.em.iterate(model, run.data(model.front_end, corpus), split))
+        return model
+
+    def _fit_front_end(self, run: TrainingRun) -> FrontEnd:
+        rate = getattr(self.front_end, "keywords", {}).get("sample_rate")
+        if rate is None:
+            rates = {utterance.audio.sample_rate for utterance in run.corpus}
+            rate = min(*rates, _HIGHEST_RATE)
+            if rate < min(max(rates), _HIGHEST_RATE):
+                logger.warning("Sample rates differ, so all audio is used at %d Hz.", rate)
+        front_end = self.front_end(sample_rate=rate).to(run.device)
+        if len(run.rest) <= _FRONT_END_UTTERANCES:
+            loader = run.data(front_end, run.rest).loaders[0]
+        else:
+            sample = random.Random(run.seed).sample(list(run.rest), _FRONT_END_UTTERANCES)
+            loader = FeatureLoader(front_end, sample)
+        return front_end.fit(loader.static_batches())

@@ -1,0 +1,44 @@
+"""Working as one of several processes under ``torchrun``."""
+
+import atexit
+import os
+
+import torch
+from torch import distributed
+
+from adaptkit.devices import checked_device
+
+
+def join(device: torch.device | str) -> torch.device:
+    """Join the other processes, if ``torchrun`` started any, and give this one's device."""
+    device = checked_device(device)
+    if int(os.environ.get("WORLD_SIZE", 1)) > 1 and not _joined():
+        if device.type == "cuda":
+            device = checked_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}")
+            torch.cuda.set_device(device)
+        distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+        atexit.register(_leave)
+    return device
+
+
+def rank() -> int:
+    """This process's number. Process 0 writes the files."""
+    return distributed.get_rank() if _joined() else 0
+
+
+def count() -> int:
+    return distributed.get_world_size() if _joined() else 1
+
+
+def wait_for_all() -> None:
+    if _joined():
+        distributed.barrier()
+
+
+def _joined() -> bool:
+    return distributed.is_available() and distributed.is_initialized()
+
+
+def _leave() -> None:
+    if _joined():
+        distributed.destroy_process_group()

@@ -1,0 +1,145 @@
+"""Training a model by a recipe."""
+
+import hashlib
+import logging
+import shutil
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from adaptkit.data import Corpus, Utterance
+from adaptkit.errors import InputError, TrainingError
+from adaptkit.files import atomic_file
+from adaptkit.language import Grammar, Lexicon, check_vocabulary
+from adaptkit.models import AcousticModel
+from adaptkit.models.storage import check_model_destination
+from adaptkit.training import metrics, processes
+from adaptkit.training.run import TrainingRun
+
+logger = logging.getLogger(__name__)
+
+
+class Recipe(ABC):
+    """A way to train a model. Its attributes are its settings."""
+
+    @abstractmethod
+    def fit(self, run: TrainingRun) -> AcousticModel:
+        """Train on ``run.corpus``, doing each costly part as a ``run.step``."""
+
+
+def train(
+    utterances: Iterable[Utterance],
+    lexicon: Lexicon | None = None,
+    recipe: Recipe | None = None,
+    *,
+    out: str | Path | None = None,
+    grammar: Grammar | None = None,
+    skip_unknown: bool = False,
+    device: torch.device | str = "auto",
+    seed: int = 0,
+) -> AcousticModel:
+    """Train a recogniser. Under ``torchrun``, the processes share the work.
+
+    Args:
+        utterances: Transcribed speech.
+        lexicon: By default every word gets a model of its own.
+        recipe: By default ``GMMRecipe()``.
+        out: Where to save the model with its metrics. Until then ``OUT.checkpoints`` holds the
+            progress, from which the same call resumes.
+        grammar: Tunes the decoding weights for this grammar, instead of for any.
+        skip_unknown: Leave out utterances with words that the lexicon lacks, instead of failing.
+        device: ``auto`` is a GPU if there is one.
+        seed: Fixes the held-out speakers and everything else that is drawn.
+    """
+    from adaptkit.training.gmm import GMMRecipe
+
+    corpus, recipe = Corpus(utterances), GMMRecipe() if recipe is None else recipe
+    for utterance in corpus:
+        if utterance.words is None:
+            raise InputError(f"{utterance.origin or utterance.id}: training needs a transcript.")
+    words = [word for utterance in corpus for word in utterance.words or ()]
+    if not words:
+        raise InputError("There is no transcribed speech to train on.")
+    lexicon = Lexicon.whole_words(words) if lexicon is None else lexicon
+    corpus, device = check_vocabulary(corpus, lexicon, skip_unknown), processes.join(device)
+
+    folder = None
+    if out is not None:
+        out = Path(out).resolve()
+        check_model_destination(out)
+        folder = out.with_name(out.name + ".checkpoints")
+        if processes.rank() == 0:
+            _prepare(folder, _fingerprint(corpus, lexicon, grammar, recipe, seed))
+        processes.wait_for_all()
+    classes = [value for value in _settings(recipe) if isinstance(value, type)]
+    run = TrainingRun(corpus, lexicon, grammar, device, seed, folder, classes)
+    try:
+        with torch.random.fork_rng([device] if device.type == "cuda" else []):
+            model = recipe.fit(run).eval()
+    finally:
+        run.metrics.close()
+    for name, tensor in model.state_dict().items():
+        if tensor.isnan().any():
+            raise TrainingError(f"Training left NaN in {name}, and saved no model.")
+    processes.wait_for_all()
+    if out is not None and folder is not None and processes.rank() == 0:
+        model.save(out)
+        for name in (metrics.TABLE, metrics.EVENTS):
+            if (folder / name).exists():
+                (folder / name).rename(out / name)
+        _remove(folder)
+    processes.wait_for_all()
+    return model
+
+
+def _prepare(folder: Path, fingerprint: str) -> None:
+    """Keep the checkpoints of this very run, and no other's."""
+    stamp = folder / "run"
+    if stamp.is_file() and stamp.read_text() == fingerprint:
+        logger.info("Resuming from %s.", folder)
+        return
+    if stamp.is_file():
+        logger.warning("%s is from other data or settings, so training starts afresh.", folder)
+        _remove(folder)
+    elif folder.is_file() or any(not p.name.startswith(".partial-") for p in folder.glob("*")):
+        raise InputError(f"{folder} is in the way of this run's checkpoints. Move it.")
+    with atomic_file(stamp) as temporary:
+        temporary.write_text(fingerprint)
+
+
+def _remove(folder: Path) -> None:
+    # The marks of finished steps go first and the stamp last, so a kill leaves a valid folder.
+    for path in sorted(folder.iterdir(), key=lambda p: (p.name == "run", p.suffix != ".json")):
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+    folder.rmdir()
+
+
+def _settings(value: Any) -> Iterator[Any]:
+    """Every name, number and class in a recipe, in a fixed order."""
+    if isinstance(value, partial):
+        value = [value.func, value.args, value.keywords]
+    elif hasattr(value, "__qualname__") or not hasattr(value, "__dict__"):
+        pass
+    elif not isinstance(value, Mapping | list | tuple | torch.Tensor):
+        value = [type(value), vars(value)]
+    if isinstance(value, Mapping | list | tuple):
+        for item in value.items() if isinstance(value, Mapping) else value:
+            yield from _settings(item)
+    else:
+        yield value
+
+
+def _fingerprint(
+    corpus: Corpus, lexicon: Lexicon, grammar: Grammar | None, recipe: Recipe, seed: int
+) -> str:
+    settings = [getattr(value, "__qualname__", value) for value in _settings(recipe)]
+    words = lexicon.to_dict(), grammar and (grammar.arcs, grammar.finals)
+    digest = hashlib.sha256(ascii((settings, words, seed)).encode())
+    for utterance in corpus:
+        facts = utterance.id, utterance.speaker, utterance.words, utterance.audio.key
+        digest.update(ascii(facts).encode())
+    return digest.hexdigest()

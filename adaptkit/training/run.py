@@ -1,0 +1,95 @@
+"""One training run: its data, metrics and checkpoints."""
+
+import json
+import logging
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import torch
+
+from adaptkit.data import Corpus
+from adaptkit.features import FeatureLoader, FrontEnd
+from adaptkit.files import atomic_file
+from adaptkit.language import Grammar, Lexicon
+from adaptkit.models import AcousticModel
+from adaptkit.training import processes
+from adaptkit.training.data import Aligner, TrainingData
+from adaptkit.training.metrics import Metrics
+
+logger = logging.getLogger(__name__)
+
+# A dozen parameters are tuned on the held-out speech, so more would only be missed in training.
+_HELD_OUT_SHARE, _HELD_OUT_SECONDS = 0.1, 1800
+
+
+class TrainingRun:
+    """What a recipe works with. :func:`adaptkit.train` makes it.
+
+    Attributes:
+        corpus: All the training speech.
+        held_out: A few of its speakers, for tuning. Empty if none can be spared.
+        rest: The others.
+        lexicon: Has every word of the corpus.
+        grammar: The one that recognition will use, if the caller gave it.
+        device: Where models and batches belong.
+        seed: For whatever does not draw from torch's own generator, which each step seeds.
+        metrics: Takes ``metrics.log(stage, name=value, ...)``.
+        checkpoint: A file in which the running step may keep its progress, or ``None``.
+    """
+
+    def __init__(
+        self,
+        corpus: Corpus,
+        lexicon: Lexicon,
+        grammar: Grammar | None = None,
+        device: torch.device | str = "cpu",
+        seed: int = 0,
+        folder: Path | None = None,
+        allow: Sequence[type] = (),
+    ) -> None:
+        self.corpus, self.lexicon, self.grammar = corpus, lexicon, grammar
+        self.device, self.seed = torch.device(device), seed
+        share = min(_HELD_OUT_SHARE, _HELD_OUT_SECONDS / max(corpus.seconds, 1))
+        self.rest, self.held_out = corpus.hold_out(share, seed)
+        self.metrics = Metrics(folder if processes.rank() == 0 else None)
+        self.checkpoint: Path | None = None
+        self._folder, self._allow, self._steps = folder, allow, 0
+        self._aligner = Aligner()
+        self._front_end: FrontEnd | None = None
+        self._loaders: dict[int, tuple[Corpus, FeatureLoader]] = {}
+
+    def data(self, front_end: FrontEnd, corpus: Corpus) -> TrainingData:
+        """Batches of ``corpus``. Asking again, or for a part of the run's own, costs nothing."""
+        if front_end is not self._front_end:
+            self._front_end, self._loaders = front_end, {}
+        parts = [self.rest, self.held_out] if corpus is self.corpus else [corpus]
+        for part in parts:
+            if id(part) not in self._loaders:
+                self._loaders[id(part)] = part, FeatureLoader(front_end, part)
+        loaders = [self._loaders[id(part)][1] for part in parts]
+        return TrainingData(loaders, corpus.speakers, self._aligner)
+
+    def step(self, name: str, work: Callable[[], AcousticModel]) -> AcousticModel:
+        """Give the model that ``work`` makes, or the one it made before the run was killed.
+
+        So ``work`` must leave all its results in the model, and call no other step.
+        """
+        self._steps += 1
+        place = None if self._folder is None else self._folder / f"step-{self._steps:03d}"
+        rows = None if place is None else place.with_suffix(".json")
+        done = rows is not None and rows.exists()
+        processes.wait_for_all()  # All must have looked before process 0 writes.
+        if place is not None and rows is not None and done:
+            logger.debug("Resuming after %s.", name)
+            self.metrics.extend(json.loads(rows.read_text()))
+            return AcousticModel.load(place, self.device, self._allow)
+        logger.info("%s", name)
+        torch.manual_seed(1000 * self.seed + self._steps)
+        self.checkpoint = None if place is None else place.with_suffix(".progress")
+        first_row = len(self.metrics.rows)
+        model = work()
+        if place is not None and rows is not None and processes.rank() == 0:
+            model.save(place)
+            with atomic_file(rows) as temporary:
+                temporary.write_text(json.dumps(self.metrics.rows[first_row:]))
+        return model
