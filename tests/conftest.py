@@ -5,6 +5,9 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from adaptkit.data import synthetic
+from adaptkit.training import EMTrainer, GMMRecipe, train
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -36,3 +39,16 @@ def corpora():
     if not root:
         pytest.skip("needs real speech: set ADAPTKIT_CORPORA")
     return Path(root)
+
+
+@pytest.fixture(scope="session")
+def digits():
+    """A small task of synthetic digit strings."""
+    return synthetic(train_speakers=6, test_speakers=2, utterances=8)
+
+
+@pytest.fixture(scope="session")
+def digit_model(digits):
+    """A small whole-word model of ``digits``. Tests share it, so copy it before changing it."""
+    recipe = GMMRecipe(em=EMTrainer(gaussians=2, silence_gaussians=2), iterations=3)
+    return train(digits.train, recipe=recipe, device="cpu")

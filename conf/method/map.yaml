@@ -1,0 +1,8 @@
+# Move each Gaussian towards the speaker's frames.
+_target_: adaptkit.adaptation.MAP
+weight: 10.0
+covariance_weight: null
+mixture_weight: null
+passes: 1
+min_confidence: 0.0
+confidence_power: 0.0

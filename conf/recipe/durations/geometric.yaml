@@ -1,0 +1,2 @@
+_target_: adaptkit.models.GeometricDurations
+_partial_: true

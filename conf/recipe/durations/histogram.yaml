@@ -1,0 +1,3 @@
+_target_: adaptkit.models.HistogramDurations
+_partial_: true
+max_frames: 16

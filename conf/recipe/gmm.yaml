@@ -1,0 +1,35 @@
+# Gaussian mixtures by maximum likelihood. Quick, and needs little speech.
+defaults:
+  - durations: gamma
+  - _self_
+
+_target_: adaptkit.training.GMMRecipe
+front_end:
+  _target_: adaptkit.features.FrontEnd
+  _partial_: true
+  sample_rate: null
+  kind: mfcc
+  window_seconds: 0.025
+  hop_seconds: 0.01
+  num_filters: 24
+  low_hz: 60.0
+  high_hz: null
+  num_cepstra: 12
+  lpc_order: null
+  energy: peak
+  normalization: mean
+  prior_frames: 100
+  floor_db: 50.0
+  deltas: 2
+states: null
+silences: [3]
+covariance: diagonal
+iterations: 5
+em:
+  _target_: adaptkit.training.EMTrainer
+  algorithm: viterbi
+  gaussians: 16
+  silence_gaussians: 32
+  frames_per_gaussian: 50.0
+  variance_floor: 0.1
+  updates: 3

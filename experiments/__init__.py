@@ -1,0 +1,1 @@
+"""One Hydra script for each study. Run one as ``python -m experiments.NAME``."""
