@@ -3,9 +3,11 @@
 from adaptkit.adaptation.base import Adaptation
 from adaptkit.adaptation.chain import Chain
 from adaptkit.adaptation.evidence import Evidence
+from adaptkit.adaptation.fmllr import FMLLR
 from adaptkit.adaptation.map import MAP
 
 __all__ = [
+    "FMLLR",
     "MAP",
     "Adaptation",
     "Chain",

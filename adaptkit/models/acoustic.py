@@ -114,6 +114,11 @@ class AcousticModel(nn.Module):
             )
         return self.emissions
 
+    @property
+    def feature_blocks(self) -> int:
+        """How many equal groups the features fall into: the cepstra, and each order of deltas."""
+        return self.front_end.deltas + 1
+
     def project(self, features: Tensor, lengths: Tensor) -> Tensor:
         """The front end's features ``(B, T, F)`` after the projection, if there is one."""
         return features if self.projection is None else self.projection(features, lengths)
