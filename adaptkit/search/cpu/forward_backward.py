@@ -1,245 +1,268 @@
-"""The sum over all paths and its gradient (forward-backward), in float64.
+"""The sum over all paths and its gradient (forward-backward).
 
 The backward pass hands each node's posterior on to the choices that led there, in proportion to
-their scores. So a frame's posteriors sum to 1 however long the input is, and nodes with no
-posterior to speak of cost nothing.
+their scores, and in float64. So a frame's posteriors sum to 1 however long the input is, and
+blocks with no posterior to speak of cost nothing.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from adaptkit.search.cpu.items import (
-    Arrays,
-    Chains,
-    Item,
-    arrange,
-    is_undefined,
-    most_cells,
-    select,
+from adaptkit.search.cpu.blocks import MERGES, TAILS, Blocks, most_rows, reserve_blocks
+from adaptkit.search.cpu.items import Batch, Item, Share, select
+from adaptkit.search.cpu.memory import Pointer, fits, point, take
+from adaptkit.search.cpu.simd import (
+    LANES,
+    Vector,
+    bits,
+    exp,
+    load,
+    maximum,
+    splat,
+    store,
+    sum_of_lanes,
+    where,
 )
-from adaptkit.search.cpu.vectormath import exp, inline, kernel, larger, log, log_add
-
-# A term this far under the largest cannot change a float64 sum.
-_NEGLIGIBLE = -40.0
-
-
-class Trellis(NamedTuple):
-    leaving: np.ndarray  # (T + 1, N) all paths that leave a node at a boundary
-    entering: np.ndarray  # (T, S) all paths that begin a visit with a frame
-    lasting: np.ndarray  # (T, S) all paths whose visit is at least D frames old after a frame
-
-
-@kernel
-def sum_paths(items: np.ndarray, arrays: Arrays, outputs: Arrays) -> None:
-    workspace = np.empty((3, most_cells(arrays, items)))
-    for index in items:
-        item = select(arrays, index)
-        if is_undefined(item):
-            outputs[0][index] = np.nan
-            continue
-        trellis = _forward(item, workspace)
-        outputs[0][index] = trellis.leaving[-1, -1]
-        if len(outputs[1]) and trellis.leaving[-1, -1] > -np.inf:
-            _backward(item, trellis, outputs, index)
+from adaptkit.search.cpu.sweep import (
+    EMITTED,
+    ENTERING,
+    LASTING,
+    RECORD,
+    Trellis,
+    reserve_trellis,
+    sweep,
+)
+from adaptkit.search.cpu.vectormath import inline, kernel
 
 
-@kernel
-def _forward(item: Item, workspace: np.ndarray) -> Trellis:
-    chains, emissions = arrange(item, workspace.dtype), item.emissions
-    frames, nodes = len(emissions), len(item.graph.in_offsets) - 1
-    longest, states = chains.durations.shape
-    leaving = workspace[0][: (frames + 1) * nodes].reshape(frames + 1, nodes)
-    entering = workspace[1][: frames * states].reshape(frames, states)
-    lasting = workspace[2][: frames * states].reshape(frames, states)
-    columns, onward, loops, durations, tails = chains[:5]
-    has_loops = has_tails = False
-    for s in range(states):
-        has_loops |= loops[s] > -np.inf
-        has_tails |= tails[s] > -np.inf
-    # Row t % D holds the visits that begin at frame t. The oldest row also holds the tail.
-    ring = np.full((longest, states), -np.inf)
-    emitted, staying, peaks = np.empty(states), np.empty(states), np.empty((2, states))
+class Sums(NamedTuple):
+    """The addresses of the tensors of :class:`Partition`."""
 
-    leaving[0, :states] = -np.inf
-    leaving[0, states] = 0
-    _patch_junctions(chains, leaving, 0)
-    for t in range(frames):
-        if states:
-            entering[t, 0] = -np.inf
-        for s in range(states - 1):
-            entering[t, s + 1] = leaving[t, s] + onward[s + 1]
-        if has_loops:
-            for s in range(states):
-                entering[t, s] = log_add(entering[t, s], leaving[t, s] + loops[s])
-        for k in range(chains.num_patched_states):
-            s = chains.patched[k]
-            entering[t, s] = _sum_arcs(chains, k, leaving, t, entering[t, s])
+    score: int
+    emissions: int
+    durations: int
+    tails: int
+    arcs: int
+    most_arcs: int
+    counts: bool
+    precision: float  # the spacing of numbers near 1 in the results' type
 
-        newest, oldest = t % longest, (t + 1) % longest
-        for s in range(states):
-            emitted[s] = emissions[t, columns[s]]
-        for s in range(states):
-            staying[s] = ring[newest, s] + tails[s]
-            ring[newest, s] = entering[t, s]
-        if has_tails:
-            for s in range(states):
-                ring[oldest, s] = log_add(ring[oldest, s], staying[s])
-        for d in range(longest):
-            for s in range(states):
-                ring[d, s] += emitted[s]
-        for s in range(states):
-            lasting[t, s] = ring[oldest, s]
-            leaving[t + 1, s] = ring[newest, s] + durations[0, s]
-        if longest > 1:
-            _sum_durations(ring, durations, t, peaks, leaving[t + 1])
-        leaving[t + 1, states] = -np.inf
-        _patch_junctions(chains, leaving, t + 1)
-    return Trellis(leaving, entering, lasting)
+
+class Flow(NamedTuple):
+    """Posteriors that are still to be handed on, then the counts so far, then scratch space."""
+
+    left: Pointer  # (2, 16 + stride) of leaving each node, at this boundary and the one before
+    going_on: Pointer  # (blocks, 1 + D, 16) of entering, then of lasting past this frame by age
+    ended: Pointer  # (blocks, D, 16)
+    stayed: Pointer  # (blocks, 16)
+    rows: Pointer  # like Blocks.rows
+    joined: Pointer  # (A,) in the order of `in_arcs`
+    live: Pointer  # (blocks,) whether `going_on` holds anything
+    shares: Pointer
+    lanes: Pointer
 
 
 @kernel
-def _sum_durations(
-    ring: np.ndarray, durations: np.ndarray, t: int, buffers: np.ndarray, leaving: np.ndarray
+def sum_paths(batch: Batch, share: Share, sums: Sums) -> int:
+    for turn in range(share.size):
+        item = select(batch, share, turn)
+        rows = most_rows(item)
+        blocks = reserve_blocks(item, rows)
+        trellis = reserve_trellis(item, blocks, True, sums.counts)
+        flow = _reserve_flow(item, blocks, trellis, rows)
+        if not fits(item.arena):
+            return turn
+        score = sweep(item, blocks, trellis, True)
+        if score > -np.inf:
+            for t in range(item.frames):
+                score += trellis.shifts[t]
+        point(sums.score, item.nothing)[item.number] = score
+        if sums.counts and score > -np.inf:
+            posteriors = point(sums.emissions, item.nothing)
+            posteriors = posteriors + item.number * batch.frames * item.width
+            # What is dropped must stay under the results' precision when added up over all frames.
+            tiny = sums.precision / (100 * (item.frames + 1))
+            _backward(item, blocks, trellis, flow, posteriors, tiny)
+            _write_counts(item, blocks, flow, sums)
+    return share.size
+
+
+@inline
+def _reserve_flow(item: Item, blocks: Blocks, trellis: Trellis, rows: int) -> Flow:
+    arena, cells = item.arena, blocks.size * LANES
+    return Flow(
+        take(arena, np.float64, 2 * (LANES + trellis.stride)),
+        take(arena, np.float64, cells * (1 + item.longest)),
+        take(arena, np.float64, cells * item.longest),
+        take(arena, np.float64, cells),
+        take(arena, np.float64, rows * LANES),
+        take(arena, np.float64, item.arcs),
+        take(arena, np.int64, blocks.size),
+        take(arena, item.nothing, (rows + item.longest) * LANES + item.arcs),
+        take(arena, np.float64, LANES),
+    )
+
+
+@inline
+def _backward(
+    item: Item, blocks: Blocks, trellis: Trellis, flow: Flow, posteriors: Pointer, tiny: float
 ) -> None:
-    longest, states = durations.shape
-    peak, spare = buffers[0], buffers[1]
-    peak[:] = -np.inf
-    for d in range(longest):
-        row = (t - d) % longest
-        for s in range(states):
-            spare[s] = larger(ring[row, s] + durations[d, s], peak[s])
-        peak, spare = spare, peak
-    spare[:] = 0
-    for d in range(longest):
-        row = (t - d) % longest
-        for s in range(states):
-            spare[s] += exp(ring[row, s] + durations[d, s] - peak[s])
-    for s in range(states):
-        leaving[s] = peak[s] + log(spare[s])
+    # The first four parts of the flow lie end to end, and the rows follow them.
+    fixed = 2 * (1 + trellis.stride // LANES) + blocks.size * (2 + 2 * item.longest)
+    for k in range(fixed + blocks.first_rows[blocks.size]):
+        store(flow.left, k * LANES, 0)
+    for k in range(item.arcs):
+        flow.joined[k] = 0
+    for block in range(blocks.size):
+        flow.live[block] = 0
+    left, earlier = flow.left + LANES, flow.left + (2 * LANES + trellis.stride)
+    left[item.nodes - 1] = 1
 
-
-@inline
-def _sum_arcs(chains: Chains, k: int, leaving: np.ndarray, t: int, known: float) -> float:
-    peak = known
-    for arc in range(chains.offsets[k], chains.offsets[k + 1]):
-        peak = larger(leaving[t, chains.sources[arc]] + chains.weights[arc], peak)
-    total = _share(known - peak)
-    for arc in range(chains.offsets[k], chains.offsets[k + 1]):
-        total += _share(leaving[t, chains.sources[arc]] + chains.weights[arc] - peak)
-    return peak + log(total) if total > 1 else peak
-
-
-@inline
-def _share(difference: float) -> float:
-    if not difference > _NEGLIGIBLE:
-        return 0.0
-    return 1.0 if difference == 0 else exp(difference)
-
-
-@inline
-def _patch_junctions(chains: Chains, leaving: np.ndarray, t: int) -> None:
-    for k in range(chains.num_patched_states, len(chains.patched)):
-        leaving[t, chains.patched[k]] = _sum_arcs(chains, k, leaving, t, -np.inf)
-
-
-@kernel
-def _backward(item: Item, trellis: Trellis, outputs: Arrays, index: int) -> None:
-    leaving, entering, lasting = trellis
-    graph, emissions, longest = item.graph, item.emissions, item.durations.shape[1]
-    (frames, states), nodes = entering.shape, leaving.shape[1]
-    occupancy = outputs[1][index]
-    visits, extra = np.zeros(item.durations.shape), np.zeros(len(item.tails))
-    taken = np.zeros(len(item.weights))
-    # Posteriors that are still to be handed on: of leaving each node at this boundary, of entering
-    # each state at this and the D earlier ones, and of being at least D frames into a visit.
-    left, entered, lasted = np.zeros(nodes), np.zeros((longest, states)), np.zeros(states)
-    shares = np.empty(max(longest, len(item.weights)))
-    tiny = 1e-3 * np.finfo(emissions.dtype).eps ** 1.25
-
-    left[-1] = 1
-    for t in range(frames, -1, -1):
-        row = t % longest
-        for s in range(states):
-            if entered[row, s] > tiny:
-                _hand_back(
-                    item, leaving, t, s, entered[row, s], entering[t, s], shares, left, taken
-                )
-            entered[row, s] = 0
-        for node in range(nodes - 1, states, -1):
+    for t in range(item.frames, -1, -1):
+        leaving = trellis.leaving + t * trellis.stride
+        for node in range(item.nodes - 1, item.states, -1):
             if left[node] > tiny:
-                _hand_back(
-                    item, leaving, t, node, left[node], leaving[t, node], shares, left, taken
-                )
+                _leave_junction(item, blocks, flow, leaving, left, node)
+            left[node] = 0
+        left[item.states] = 0
         if t == 0:
             break
-
-        reach = min(longest, t)
-        for s in range(states):
-            if left[s] <= tiny and lasted[s] <= tiny:
-                lasted[s] = 0
+        frame = posteriors + (t - 1) * item.width
+        for block in range(blocks.size):
+            exits = load(left, block * LANES)
+            store(left, block * LANES, 0)
+            if not (flow.live[block] or bits(exits > tiny)):
                 continue
-            column = graph.columns[s]
-            # shares[d] becomes the posterior of entering d + 1 frames before this boundary.
-            inside = total = 0.0
-            for d in range(reach):
-                inside += emissions[t - 1 - d, column]
-                visit = entering[t - 1 - d, s] + inside if d < longest - 1 else lasting[t - 1, s]
-                shares[d] = _share(visit + item.durations[column, d] - leaving[t, s])
-                total += shares[d]
-            scale = left[s] / total if total > 0 else 0.0
-            for d in range(reach):
-                shares[d] *= scale
-                visits[column, d] += shares[d]
-
-            if reach == longest:
-                long = lasted[s] + shares[longest - 1]
-                lasted[s] = 0
-                if t > longest and item.tails[column] > -np.inf and long > tiny:
-                    staying = lasting[t - 2, s] + item.tails[column] + emissions[t - 1, column]
-                    stay = _share(staying - lasting[t - 1, s])
-                    begin = _share(entering[t - longest, s] + inside - lasting[t - 1, s])
-                    lasted[s], long = long * stay / (stay + begin), long * begin / (stay + begin)
-                    extra[column] += lasted[s]
-                    occupancy[t - 1, column] += lasted[s]
-                shares[longest - 1] = long
-            covering = 0.0
-            for d in range(reach - 1, -1, -1):
-                covering += shares[d]
-                occupancy[t - 1 - d, column] += covering
-                entered[row - 1 - d, s] += shares[d]  # A negative row wraps round the ring.
-        left[:] = 0
-
-    for column in range(len(extra)):
-        outputs[3][index, column] = extra[column]
-        for d in range(longest):
-            outputs[2][index, column, d] = visits[column, d]
-    for arc in range(len(taken)):
-        outputs[4][index, arc] = taken[arc]
+            record = trellis.records + ((t - 1) * blocks.size + block) * RECORD
+            occupied = _end_visits(item, blocks, flow, record, block, t, exits, tiny)
+            flow.live[block] = bits(occupied > 0)
+            store(flow.lanes, 0, occupied)
+            for lane in range(LANES):
+                frame[blocks.columns[block * LANES + lane]] += flow.lanes[lane]
+            entered = load(flow.going_on, block * (1 + item.longest) * LANES)
+            before = leaving + -trellis.stride
+            _enter_states(blocks, flow, before, earlier, block, entered, load(record, ENTERING))
+        left, earlier = earlier, left
 
 
 @inline
-def _hand_back(
-    item: Item,
-    leaving: np.ndarray,
-    t: int,
-    node: int,
-    posterior: float,
-    score: float,
-    shares: np.ndarray,
-    left: np.ndarray,
-    taken: np.ndarray,
+def _leave_junction(
+    item: Item, blocks: Blocks, flow: Flow, leaving: Pointer, left: Pointer, node: int
 ) -> None:
-    """Share the posterior of reaching ``node`` among its arcs and their sources."""
-    graph = item.graph
-    first, count = graph.in_offsets[node], graph.in_offsets[node + 1] - graph.in_offsets[node]
-    total = 0.0
-    for k in range(count):
-        arc = graph.in_arcs[first + k]
-        shares[k] = _share(leaving[t, graph.sources[arc]] + item.weights[arc] - score)
-        total += shares[k]
-    scale = posterior / total
-    for k in range(count):
-        arc = graph.in_arcs[first + k]
-        taken[arc] += shares[k] * scale
-        left[graph.sources[arc]] += shares[k] * scale
+    """Share a junction's posterior among the arcs into it, and their sources."""
+    first, last, total = item.in_offsets[node], item.in_offsets[node + 1], 0.0
+    for k in range(first, last):
+        offer = leaving[blocks.in_sources[k]] + blocks.in_weights[k]
+        flow.shares[k] = exp(offer - leaving[node])
+        total += flow.shares[k]
+    scale = left[node] / total
+    for k in range(first, last):
+        flow.joined[k] += flow.shares[k] * scale
+        left[blocks.in_sources[k]] += flow.shares[k] * scale
+
+
+@inline
+def _end_visits(
+    item: Item,
+    blocks: Blocks,
+    flow: Flow,
+    record: Pointer,
+    block: int,
+    t: int,
+    exits: Vector,
+    tiny: float,
+) -> Vector:
+    """Share the posterior of leaving after ``t`` frames among the visit's possible lengths.
+
+    Then make every visit a frame younger. Returns the posterior of being in each state.
+    """
+    longest, step, shares = item.longest, blocks.size * RECORD, flow.shares
+    reach, first = longest if longest < t else t, block * longest * LANES
+    going_on, zero = flow.going_on + (first + block * LANES), splat(0.0)
+    arrived = peak = splat(item.nothing)
+    inside = exp(peak)
+    for d in range(reach):
+        inside += load(record, EMITTED - d * step)
+        arrived = load(record, ENTERING - d * step) + inside
+        visit = arrived if d < longest - 1 else load(record, LASTING)
+        visit += load(blocks.durations, first + d * LANES)
+        store(shares, d * LANES, visit)
+        peak = maximum(visit, peak)
+    if longest > 1:
+        total = zero
+        for d in range(reach):
+            store(shares, d * LANES, exp(load(shares, d * LANES) - peak))
+            total += load(shares, d * LANES)
+        exits = exits / maximum(total, 1)
+    else:
+        store(shares, 0, 1)
+
+    occupied = here = stays = zero
+    for d in range(reach):
+        ends = exits * load(shares, d * LANES)
+        store(flow.ended, first + d * LANES, load(flow.ended, first + d * LANES) + ends)
+        here = ends + load(going_on, (d + 1) * LANES)
+        here = where(here > tiny, here, 0)
+        store(going_on, d * LANES, here)
+        occupied += here
+    if t > longest and blocks.kinds[block] & TAILS:
+        staying = load(record, LASTING - step) + load(blocks.tails, block * LANES)
+        staying += load(record, EMITTED)
+        longer = staying > arrived
+        odds = zero + exp(where(longer, arrived - staying, staying - arrived))
+        likelier = here / (1 + odds)
+        stays = where(longer, likelier, likelier * odds)
+        store(going_on, (longest - 1) * LANES, where(longer, likelier * odds, likelier))
+        store(flow.stayed, block * LANES, load(flow.stayed, block * LANES) + stays)
+    store(going_on, longest * LANES, stays)
+    return occupied
+
+
+@inline
+def _enter_states(
+    blocks: Blocks,
+    flow: Flow,
+    leaving: Pointer,
+    left: Pointer,
+    block: int,
+    entered: Vector,
+    entering: Vector,
+) -> None:
+    """Share the posterior of entering each state among the arcs into it, and their sources."""
+    s, own, last = block * LANES, blocks.first_rows[block], blocks.first_rows[block + 1]
+    total, none, merges = splat(0.0), exp(entering - np.inf), blocks.kinds[block] & MERGES
+    for row in range(own, last):
+        weights = load(blocks.rows, row * LANES)
+        if row < own + 2:
+            # A lane with no arc may read a neighbour that holds anything.
+            offer = where(weights > -np.inf, load(leaving, s - 1 + row - own) + weights, weights)
+        else:
+            offer = leaving[blocks.row_sources[row]] + weights
+        share = exp(offer - entering) if merges else where(offer > -np.inf, 1, none)
+        store(flow.shares, row * LANES, share)
+        total += share
+    scale = where(total > 0, entered / total, 0) if merges else entered
+    for row in range(own, last):
+        taken = scale * load(flow.shares, row * LANES)
+        store(flow.rows, row * LANES, load(flow.rows, row * LANES) + taken)
+        if row < own + 2:
+            store(left, s - 1 + row - own, load(left, s - 1 + row - own) + taken)
+        else:
+            left[blocks.row_sources[row]] += sum_of_lanes(taken)
+
+
+@inline
+def _write_counts(item: Item, blocks: Blocks, flow: Flow, sums: Sums) -> None:
+    longest = item.longest
+    durations = point(sums.durations, item.nothing) + item.number * item.width * longest
+    tails = point(sums.tails, item.nothing) + item.number * item.width
+    arcs = point(sums.arcs, item.nothing) + item.number * sums.most_arcs
+    for state in range(item.states):
+        column, ended = item.columns[state], flow.ended + state // LANES * longest * LANES
+        tails[column] += flow.stayed[state]
+        for d in range(longest):
+            durations[column * longest + d] += ended[d * LANES + state % LANES]
+    for k in range(item.arcs):
+        arc = item.in_arcs[k]
+        arcs[arc] = flow.joined[k] if blocks.places[arc] < 0 else flow.rows[blocks.places[arc]]

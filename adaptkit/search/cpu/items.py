@@ -1,162 +1,156 @@
-"""One item of a batch as the CPU kernels see it, and the steps that they share."""
+"""One item of a batch as the CPU kernels see it, and where they write its paths."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from adaptkit.search import layout
-from adaptkit.search.cpu.vectormath import inline, kernel
-from adaptkit.search.layout import Topology
+from adaptkit.search.cpu.memory import Pointer, clear, point
+from adaptkit.search.cpu.vectormath import inline
+from adaptkit.search.layout import HEADER
 
-Arrays = tuple[np.ndarray, ...]
 
-_unpack = kernel(layout.unpack)
+class Batch(NamedTuple):
+    """The addresses of a :class:`Problem`'s tensors, and its sizes."""
+
+    emissions: int
+    durations: int
+    tails: int
+    weights: int
+    lengths: int
+    layout: int
+    offsets: int
+    frames: int
+    width: int
+    longest: int
+
+
+class Share(NamedTuple):
+    """One thread's part of a batch. A kernel returns how many of these items it has finished."""
+
+    indices: int  # the address of the items' int64 indices
+    size: int
+    arena: int
+    nothing: np.floating  # -inf, in the type of the scores
 
 
 class Item(NamedTuple):
-    emissions: np.ndarray  # (length, P)
-    durations: np.ndarray  # (P, D)
-    tails: np.ndarray  # (P,)
-    weights: np.ndarray  # (A,)
-    graph: Topology
+    """An item's scores, then its graph as in :class:`Topology`. Tables are flat, row by row."""
+
+    number: int
+    graph: int  # the same for items that share their graph
+    arena: Pointer
+    nothing: float
+    frames: int  # T, this item's own
+    width: int  # P
+    longest: int  # D
+    emissions: Pointer
+    durations: Pointer
+    tails: Pointer
+    weights: Pointer
+    states: int  # S, which is also the number of the start node
+    nodes: int  # N
+    arcs: int  # A
+    levels: int
+    columns: Pointer
+    sources: Pointer
+    targets: Pointer
+    labels: Pointer
+    in_offsets: Pointer
+    in_arcs: Pointer
+    out_offsets: Pointer
+    out_arcs: Pointer
+    level_offsets: Pointer
 
 
-class Chains(NamedTuple):
-    """A graph arranged for vector instructions.
+class Results(NamedTuple):
+    """The addresses of the tensors of :class:`Paths`, and their sizes."""
 
-    Most arcs go from ``s - 1`` or ``s`` to ``s``, and become plain vectors. The nodes with any
-    other arc are patched one by one: first states, then junctions in topological order.
-    Indices are unsigned, which spares numba a test for negative ones.
-    """
-
-    columns: np.ndarray  # (S,)
-    onward: np.ndarray  # (S,) the weight from s - 1
-    loops: np.ndarray  # (S,) the weight from s
-    durations: np.ndarray  # (D, S)
-    tails: np.ndarray  # (S,)
-    num_patched_states: int
-    patched: np.ndarray  # the nodes
-    offsets: np.ndarray  # where each one's arcs start in the next two
-    sources: np.ndarray
-    weights: np.ndarray
+    score: int
+    states: int
+    columns: int
+    arcs: int
+    ranks: int
+    frames: int
+    depth: int
 
 
-@kernel
-def select(arrays: Arrays, index: int) -> Item:
-    emissions, durations, tails, weights, lengths, vector, offsets = arrays
-    graph = _unpack(vector, offsets[index, 0])
-    own = weights[offsets[index, 1] : offsets[index, 1] + len(graph.sources)]
-    return Item(emissions[index][: lengths[index]], durations, tails, own, graph)
-
-
-@kernel
-def most_cells(arrays: Arrays, items: np.ndarray) -> int:
-    """The largest (frames + 1) x nodes among the items, so that they can share a workspace."""
-    lengths, vector, offsets = arrays[4], arrays[5], arrays[6]
-    cells = 0
-    for index in items:
-        cells = max(cells, (lengths[index] + 1) * vector[offsets[index, 0] + 1])
-    return cells
-
-
-@kernel
-def arrange(item: Item, dtype: np.dtype) -> Chains:
-    graph, longest = item.graph, item.durations.shape[1]
-    states, nodes = len(graph.columns), len(graph.in_offsets) - 1
-    columns = np.empty(states, np.uint32)
-    onward, loops, tails = np.empty(states, dtype), np.empty(states, dtype), np.empty(states, dtype)
-    durations = np.empty((longest, states), dtype)
-    for s in range(states):
-        columns[s] = graph.columns[s]
-        onward[s] = loops[s] = -np.inf
-        tails[s] = item.tails[columns[s]]
-        for d in range(longest):
-            durations[d, s] = item.durations[columns[s], d]
-
-    patched, offsets = np.empty(nodes, np.uint32), np.zeros(nodes + 1, np.uint32)
-    sources = np.empty(len(item.weights), np.uint32)
-    weights = np.empty(len(item.weights), dtype)
-    count = arcs = patched_states = 0
-    for node in range(nodes):
-        for k in range(graph.in_offsets[node], graph.in_offsets[node + 1]):
-            source, weight = graph.sources[graph.in_arcs[k]], item.weights[graph.in_arcs[k]]
-            if node < states and source == node - 1 and onward[node] == -np.inf:
-                onward[node] = weight
-            elif node < states and source == node and loops[node] == -np.inf:
-                loops[node] = weight
-            else:
-                sources[arcs], weights[arcs] = source, weight
-                arcs += 1
-        if arcs > offsets[count] or node > states:
-            patched[count], offsets[count + 1] = node, arcs
-            count += 1
-            patched_states += node < states
-    return Chains(
-        columns,
-        onward,
-        loops,
-        durations,
-        tails,
-        patched_states,
-        patched[:count],
-        offsets,
+@inline
+def select(batch: Batch, share: Share, turn: int) -> Item:
+    """The share's next item, with the arena to itself."""
+    number, real = point(share.indices, np.int64)[turn], share.nothing
+    offsets = point(batch.offsets, np.int64) + 2 * number
+    header = point(batch.layout, np.int32) + offsets[0]
+    states, nodes, arcs = np.int64(header[0]), np.int64(header[1]), np.int64(header[2])
+    sources = header + HEADER + states
+    incoming = sources + 3 * arcs
+    outgoing = incoming + nodes + 1 + arcs
+    arena = point(share.arena, np.int64)
+    clear(arena)
+    return Item(
+        number,
+        offsets[0],
+        arena,
+        real,
+        point(batch.lengths, np.int64)[number],
+        batch.width,
+        batch.longest,
+        point(batch.emissions, real) + number * batch.frames * batch.width,
+        point(batch.durations, real),
+        point(batch.tails, real),
+        point(batch.weights, real) + offsets[1],
+        states,
+        nodes,
+        arcs,
+        np.int64(header[3]),
+        header + HEADER,
         sources,
-        weights,
+        sources + arcs,
+        sources + 2 * arcs,
+        incoming,
+        incoming + nodes + 1,
+        outgoing,
+        outgoing + nodes + 1,
+        outgoing + nodes + 1 + arcs,
     )
 
 
 @inline
-def _undefined(values: np.ndarray) -> bool:
-    found = False
-    for k in range(len(values)):
-        found |= not values[k] < np.inf
-    return found
+def path_arcs(item: Item, results: Results, rank: int) -> Pointer:
+    """Where a path's arcs go, ``(T + 1, depth)``."""
+    path = item.number * results.ranks + rank
+    return point(results.arcs, np.int32) + path * (results.frames + 1) * results.depth
 
 
-@kernel
-def is_undefined(item: Item) -> bool:
-    """Whether the item's graph uses a NaN or +inf. Maxima would hide it, so it is looked for."""
-    if _undefined(item.weights):
-        return True
-    if not (
-        _undefined(item.emissions.reshape(-1))
-        or _undefined(item.durations.reshape(-1))
-        or _undefined(item.tails)
-    ):
-        return False
-    for column in item.graph.columns:
-        if _undefined(item.durations[column]) or not item.tails[column] < np.inf:
-            return True
-        for t in range(len(item.emissions)):
-            if not item.emissions[t, column] < np.inf:
-                return True
-    return False
+@inline
+def mark_undefined(item: Item, results: Results) -> None:
+    for rank in range(results.ranks):
+        point(results.score, item.nothing)[item.number * results.ranks + rank] = np.nan
 
 
-@kernel
-def complete(item: Item, outputs: Arrays, index: int, rank: int) -> None:
+@inline
+def complete(item: Item, results: Results, rank: int) -> None:
     """Given a path's arcs, fill in its states and columns, and its score summed in float64."""
-    states, columns, arcs = (
-        outputs[1][index, rank],
-        outputs[2][index, rank],
-        outputs[3][index, rank],
-    )
-    frames, longest, last = len(item.emissions), item.durations.shape[1], arcs.shape[1] - 1
+    path, depth = item.number * results.ranks + rank, results.depth
+    states = point(results.states, np.int64) + path * results.frames
+    columns = point(results.columns, np.int64) + path * results.frames
+    arcs, longest = path_arcs(item, results, rank), item.longest
     score, state, column, began = 0.0, 0, 0, 0
-    for t in range(frames + 1):
-        if arcs[t, last] >= 0:
-            if t > 0:
-                score += item.durations[column, min(t - began, longest) - 1]
-                if t - began > longest:
-                    score += np.float64(item.tails[column]) * (t - began - longest)
-            for slot in range(last, -1, -1):
-                if arcs[t, slot] < 0:
-                    break
-                score += item.weights[arcs[t, slot]]
-            if t < frames:
-                state, began = item.graph.targets[arcs[t, last]], t
-                column = item.graph.columns[state]
-        if t < frames:
+    for t in range(item.frames + 1):
+        last = t * depth + depth - 1
+        if arcs[last] >= 0:
+            if t - began > longest:
+                score += item.durations[column * longest + longest - 1]
+                score += np.float64(item.tails[column]) * (t - began - longest)
+            elif t > 0:
+                score += item.durations[column * longest + t - began - 1]
+            slot = last
+            while slot > last - depth and arcs[slot] >= 0:
+                score += item.weights[arcs[slot]]
+                slot -= 1
+            if t < item.frames:
+                state, began = item.targets[arcs[last]], t
+                column = item.columns[state]
+        if t < item.frames:
             states[t], columns[t] = state, column
-            score += item.emissions[t, column]
-    outputs[0][index, rank] = score
+            score += item.emissions[t * item.width + column]
+    point(results.score, item.nothing)[path] = score

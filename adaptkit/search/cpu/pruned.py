@@ -8,242 +8,285 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaptkit.search.cpu.items import Arrays, Item, complete, is_undefined, select
+from adaptkit.search.cpu.items import (
+    Batch,
+    Item,
+    Results,
+    Share,
+    complete,
+    mark_undefined,
+    path_arcs,
+    select,
+)
+from adaptkit.search.cpu.memory import Pointer, ask_for_more, fits, room, take
+from adaptkit.search.cpu.simd import LANES, bits, load
 from adaptkit.search.cpu.vectormath import inline, kernel
 
 _WIDENING = 3.0
-
-# `arc` is the arc that led here if it is not yet stored as a step, and `step` the step before.
-_TOKEN = np.dtype(
-    [("score", "f8"), ("node", "i4"), ("age", "i4"), ("step", "i4"), ("arc", "i4")], align=True
-)
-_STEP = np.dtype([("arc", "i4"), ("time", "i4"), ("previous", "i4")])
-_EXIT = np.dtype([("weight", "f4"), ("arc", "i4"), ("target", "i4"), ("column", "i4")])
+_FEWEST_STEPS = 1 << 15
+# How a search can end.
+_FOUND, _NO_PATH, _LOST, _FULL = range(4)
 
 
-class Routes(NamedTuple):
-    """What a token needs to know of the graph, arranged to be read in order."""
+class Token(NamedTuple):
+    score: float
+    node: np.int32
+    age: np.int32
+    step: np.int32  # the last step of its path that is stored
+    arc: np.int32  # the arc after that one, or -1. Most tokens die before it is worth storing.
 
-    exits: np.ndarray  # (A,) by source; `column` is the level of a junction
-    outlook: np.ndarray  # (P, D) the best duration score still open to a visit of each age
+
+class Step(NamedTuple):
+    arc: np.int32
+    time: np.int32
+    previous: np.int32
+
+
+class Exit(NamedTuple):
+    weight: float
+    arc: np.int32
+    target: np.int32
+    column: np.int32  # the level, if the target is a junction
+
+
+class Space(NamedTuple):
+    exits: Pointer  # (A,) in the order of `out_arcs`
+    outlook: Pointer  # (P, D) the best duration score still open to a visit of each age
+    tokens: Pointer  # (2, S D) for this frame and the next
+    entries: Pointer  # (N,) where each state's token of age 1 was last put
+    elders: Pointer  # (N,) and its token of age D. Tokens of other ages cannot meet.
+    leavers: Pointer  # (N,) the best ways to leave nodes: states first, then junctions by level
+    places: Pointer  # (N,) where each node's leaver was last put
+    ends: Pointer  # (L + 1,) where each group of leavers ends
+    capacity: int
+    steps: Pointer
+    moved: Pointer
 
 
 @kernel
-def search_pruned(items: np.ndarray, arrays: Arrays, outputs: Arrays, beam: float) -> None:
-    if not len(items):
-        return
-    offsets, routed = arrays[6], items[0]
-    routes = _route(select(arrays, routed))
-    for index in items:
-        item = select(arrays, index)
-        if is_undefined(item):
-            outputs[0][index, 0] = np.nan
+def search_pruned(batch: Batch, share: Share, results: Results, beam: float) -> int:
+    routed = -1
+    for turn in range(share.size):
+        item = select(batch, share, turn)
+        space = _reserve(item)
+        if not fits(item.arena):
+            return turn
+        # Items that share a graph find its routes where the last one left them.
+        if item.graph != routed and _route(item, space):
+            routed = item.graph
+        if item.graph != routed or not _is_defined(item):
+            mark_undefined(item, results)
+            routed = -1
             continue
-        if offsets[index, 0] != offsets[routed, 0]:
-            routes, routed = _route(item), index
-        width, found, pruned = beam, False, True
-        while pruned and not found:
-            found, pruned = _search(item, routes, width, outputs[3][index, 0])
+        width, outcome = beam, _LOST
+        while outcome == _LOST:
+            outcome = _search(item, space, width, path_arcs(item, results, 0), results.depth)
             width *= _WIDENING
-        if found:
-            complete(item, outputs, index, 0)
-
-
-@kernel
-def _route(item: Item) -> Routes:
-    graph = item.graph
-    columns = np.empty(len(graph.in_offsets) - 1, np.int32)
-    for s in range(len(graph.columns)):
-        columns[s] = graph.columns[s]
-    for level in range(len(graph.level_offsets) - 1):
-        columns[graph.level_offsets[level] : graph.level_offsets[level + 1]] = level
-    exits = np.empty(len(item.weights), _EXIT)
-    for k, arc in enumerate(graph.out_arcs):
-        way = exits[k]
-        way.weight, way.arc, way.target = item.weights[arc], arc, graph.targets[arc]
-        way.column = columns[way.target]
-    outlook = item.durations.copy()
-    for column in range(len(outlook)):
-        for d in range(outlook.shape[1] - 2, -1, -1):
-            outlook[column, d] = max(outlook[column, d], outlook[column, d + 1])
-    return Routes(exits, outlook)
+        if outcome == _FULL:
+            ask_for_more(item.arena)
+            return turn
+        if outcome == _FOUND:
+            complete(item, results, 0)
+    return share.size
 
 
 @inline
-def _set(token: np.record, score: float, node: int, age: int, step: int, arc: int) -> None:
-    token.score, token.node, token.age, token.step, token.arc = score, node, age, step, arc
+def _token(score: float, node: int, age: int, step: int, arc: int) -> Token:
+    return Token(score, np.int32(node), np.int32(age), np.int32(step), np.int32(arc))
 
 
 @inline
-def _offer(
-    tokens: np.ndarray,
-    count: int,
-    places: np.ndarray,
-    score: float,
-    state: int,
-    age: int,
-    step: int,
-    arc: int,
-) -> int:
-    """Add a token, or improve the one of the same state and age. Returns the new count."""
-    place = places[state]
-    if place < count and tokens[place].node == state and tokens[place].age == age:
-        if score > tokens[place].score:
-            _set(tokens[place], score, state, age, step, arc)
-        return count
-    places[state] = count
-    _set(tokens[count], score, state, age, step, arc)
-    return count + 1
-
-
-@inline
-def _store(token: np.record, time: int, steps: np.ndarray, count: int) -> int:
-    """Turn a token's pending arc into a step. Returns the new number of steps."""
-    if token.arc < 0:
-        return count
-    steps[count].arc, steps[count].time, steps[count].previous = token.arc, time, token.step
-    token.step, token.arc = count, -1
-    return count + 1
-
-
-@kernel
-def _search(item: Item, routes: Routes, beam: float, arcs: np.ndarray) -> tuple[bool, bool]:
-    """Returns whether a path was found and written to ``arcs``, and whether any was pruned."""
-    graph, emissions, durations, (exits, outlook) = (
-        item.graph,
-        item.emissions,
-        item.durations,
-        routes,
+def _reserve(item: Item) -> Space:
+    arena, whole = item.arena, np.int32(0)
+    token = Token(0.0, whole, whole, whole, whole)
+    exits = take(arena, Exit(item.nothing, whole, whole, whole), item.arcs)
+    outlook = take(arena, item.nothing, item.width * item.longest)
+    tokens = take(arena, token, 2 * item.states * item.longest)
+    entries, elders = take(arena, whole, item.nodes), take(arena, whole, item.nodes)
+    leavers, places = take(arena, token, item.nodes), take(arena, whole, item.nodes)
+    ends = take(arena, np.int64, item.levels + 1)
+    capacity = min(max(room(arena) // 16, _FEWEST_STEPS + 4 * item.nodes), 1 << 30)
+    steps, moved = take(arena, Step(whole, whole, whole), capacity), take(arena, whole, capacity)
+    elders = entries if item.longest == 1 else elders
+    return Space(
+        exits, outlook, tokens, entries, elders, leavers, places, ends, capacity, steps, moved
     )
-    frames, longest, levels = len(emissions), durations.shape[1], graph.level_offsets
-    start, nodes = len(graph.columns), len(graph.in_offsets) - 1
-    tokens, following = np.empty(start * longest, _TOKEN), np.empty(start * longest, _TOKEN)
-    # Only tokens of age 1 and of age D can meet. These say where each state's were last put.
-    entries = np.zeros(start, np.int32)
-    elders = entries if longest == 1 else np.zeros(start, np.int32)
-    # The best way to leave each node at this boundary: states first, then junctions by level.
-    leavers, places = np.empty(nodes, _TOKEN), np.zeros(nodes, np.int32)
-    firsts, ends = np.zeros(len(levels), np.int64), np.zeros(len(levels), np.int64)
-    for level in range(len(levels) - 1):
-        firsts[level + 1] = levels[level]
-    steps = np.empty(4 * nodes + 65536, _STEP)
-    count = stored = leader = 0
-    cutoff, pruned = -np.inf, False
 
-    for t in range(frames + 1):
-        if stored + count + nodes > len(steps):
-            steps, stored = _sweep_steps(steps, stored, tokens[:count], count + nodes)
-        for level in range(len(levels)):
-            ends[level] = firsts[level]
+
+@inline
+def _route(item: Item, space: Space) -> bool:
+    """Arrange the graph to be read in order. Returns False if it uses a NaN or ``+inf``."""
+    defined, longest = True, item.longest
+    for level in range(item.levels):
+        for node in range(item.level_offsets[level], item.level_offsets[level + 1]):
+            space.places[node] = level
+    for state in range(item.states):
+        space.places[state] = item.columns[state]
+    for k in range(item.arcs):
+        arc = item.out_arcs[k]
+        target = item.targets[arc]
+        space.exits[k] = Exit(item.weights[arc], arc, target, space.places[target])
+        defined &= item.weights[arc] < np.inf
+    for column in range(item.width):
+        best = item.nothing
+        for cell in range(column * longest + longest - 1, column * longest - 1, -1):
+            if item.durations[cell] > best or not item.durations[cell] < np.inf:
+                best = item.durations[cell]
+            space.outlook[cell] = best
+    for state in range(item.states):
+        column = item.columns[state]
+        defined &= (space.outlook[column * longest] < np.inf) & (item.tails[column] < np.inf)
+    for node in range(item.nodes):
+        space.entries[node] = space.elders[node] = space.places[node] = 0
+    return defined
+
+
+@inline
+def _is_defined(item: Item) -> bool:
+    """Whether the emissions that the graph uses are free of NaN and ``+inf``."""
+    cells, every = item.frames * item.width, (1 << LANES) - 1
+    clean = every if cells >= LANES else 0
+    if clean:
+        clean = bits(load(item.emissions, cells - LANES) < np.inf)
+        for k in range(cells // LANES):
+            clean &= bits(load(item.emissions, k * LANES) < np.inf)
+    if clean != every:
+        for t in range(item.frames):
+            for state in range(item.states):
+                if not item.emissions[t * item.width + item.columns[state]] < np.inf:
+                    return False
+    return True
+
+
+@inline
+def _offer(tokens: Pointer, first: int, count: int, places: Pointer, token: Token) -> int:
+    """Add to ``tokens[first:count]``, or improve the one of that node and age. Gives the count."""
+    place = places[token.node]
+    if (
+        first <= place < count
+        and tokens[place].node == token.node
+        and tokens[place].age == token.age
+    ):
+        if token.score > tokens[place].score:
+            tokens[place] = token
+        return count
+    places[token.node], tokens[count] = count, token
+    return count + 1
+
+
+@inline
+def _search(item: Item, space: Space, beam: float, arcs: Pointer, depth: int) -> int:
+    start, longest, outlook = item.states, item.longest, space.outlook
+    steps, leavers, ends, firsts = space.steps, space.leavers, space.ends, item.level_offsets
+    tokens, following = space.tokens, space.tokens + start * longest
+    count = stored = leader = 0
+    cutoff, pruned, limit = -np.inf, False, _FEWEST_STEPS
+
+    for t in range(item.frames + 1):
+        if stored + count + item.nodes > limit:
+            stored = _sweep_steps(space, stored, tokens, count)
+            limit = _FEWEST_STEPS + 2 * (stored + count + item.nodes)
+            if limit > space.capacity:
+                return _FULL
+        for level in range(item.levels):
+            ends[level + 1] = firsts[level]
         if t == 0:
-            _set(leavers[start], 0.0, start, 0, -1, -1)
+            leavers[start] = _token(0.0, start, 0, -1, -1)
             ends[1] += 1
+        more, frame = t < item.frames, item.emissions + t * item.width
+        best, made, left = -np.inf, 0, 0
         # The leader's next score is a first guess at the next best, to prune by from the outset.
-        best, made, more = -np.inf, 0, t < frames
+        if count:
+            tokens[0], tokens[leader] = tokens[leader], tokens[0]
         for turn in range(count):
-            token = tokens[leader if turn == 0 else (0 if turn == leader else turn)]
-            state, age, score = token.node, token.age, token.score
-            column = graph.columns[state]
-            if more and score + outlook[column, age - 1] < cutoff:
+            score, state, age, step, arc = tokens[turn]
+            column = item.columns[state]
+            cell = column * longest + age - 1
+            if more and score + outlook[cell] < cutoff:
                 pruned = True
                 continue
-            stored = _store(token, t - 1, steps, stored)
-            leave = score + durations[column, age - 1]
+            if arc >= 0:
+                steps[stored], step = Step(arc, np.int32(t - 1), step), np.int32(stored)
+                stored += 1
+            leave = score + item.durations[cell]
             if more and leave < cutoff:
                 pruned |= leave > -np.inf
             elif leave > -np.inf:
-                ends[0] = _offer(leavers, ends[0], places, leave, state, 0, token.step, -1)
+                left = _offer(leavers, 0, left, space.places, _token(leave, state, 0, step, -1))
             if not more:
                 continue
-            score += emissions[t, column] + (item.tails[column] if age == longest else 0.0)
-            age = min(age + 1, longest)
-            promise = score + outlook[column, age - 1]
+            older = age < longest
+            score += frame[column] if older else frame[column] + item.tails[column]
+            promise = score + outlook[cell + older]
             if promise <= best - beam:
                 pruned |= promise > -np.inf
-            elif age == longest:
-                made = _offer(following, made, elders, score, state, age, token.step, -1)
+                continue
+            token = _token(score, state, age + older, step, -1)
+            if token.age == longest:
+                made = _offer(following, 0, made, space.elders, token)
             else:
-                _set(following[made], score, state, age, token.step, -1)
+                following[made] = token
                 made += 1
-            best = max(best, promise)
+            if promise > best:
+                best, leader = promise, made - 1
 
-        for level in range(len(levels)):
-            for place in range(firsts[level], ends[level]):
-                leaver = leavers[place]
-                stored = _store(leaver, t, steps, stored)
-                node, leave, step = leaver.node, leaver.score, leaver.step
-                for k in range(graph.out_offsets[node], graph.out_offsets[node + 1]):
-                    way = exits[k]
-                    score = leave + way.weight
-                    if way.target > start:
+        ends[0] = left
+        for level in range(item.levels + 1):
+            for place in range(firsts[level - 1] if level else 0, ends[level]):
+                leave, node, _, step, arc = leavers[place]
+                if arc >= 0:
+                    steps[stored], step = Step(arc, np.int32(t), step), np.int32(stored)
+                    stored += 1
+                for k in range(item.out_offsets[node], item.out_offsets[node + 1]):
+                    weight, arc, target, column = space.exits[k]
+                    score = leave + weight
+                    if target > start:
                         if score > -np.inf:
-                            end = ends[way.column + 1]
-                            end = _join(
-                                leavers, firsts[way.column + 1], end, places, way, score, step
-                            )
-                            ends[way.column + 1] = end
+                            token, first = _token(score, target, 0, step, arc), firsts[column]
+                            end = _offer(leavers, first, ends[column + 1], space.places, token)
+                            ends[column + 1] = end
                     elif more:
-                        score += emissions[t, way.column]
-                        promise = score + outlook[way.column, 0]
+                        score += frame[column]
+                        promise = score + outlook[column * longest]
                         if promise <= best - beam:
                             pruned |= promise > -np.inf
                             continue
-                        made = _offer(following, made, entries, score, way.target, 1, step, way.arc)
-                        best = max(best, promise)
+                        token = _token(score, target, 1, step, arc)
+                        made = _offer(following, 0, made, space.entries, token)
+                        if promise > best:
+                            best, leader = promise, space.entries[target]
         tokens, following, count, cutoff = following, tokens, made, best - beam
-        leader = 0
-        for k in range(count):
-            if tokens[k].score > tokens[leader].score:
-                leader = k
 
-    if ends[-1] == firsts[-1]:
-        return False, pruned
-    step, time, slot = leavers[nodes - 1].step, -1, 0
-    while step >= 0:
-        slot = slot - 1 if steps[step].time == time else arcs.shape[1] - 1
-        time = steps[step].time
-        arcs[time, slot] = steps[step].arc
-        step = steps[step].previous
-    return True, pruned
+    if ends[item.levels] < item.nodes:
+        return _LOST if pruned else _NO_PATH
+    last, time, slot = stored - 1, -1, 0  # The step into the end node is the last to be stored.
+    while last >= 0:
+        slot = slot - 1 if steps[last].time == time else depth - 1
+        time = steps[last].time
+        arcs[time * depth + slot] = steps[last].arc
+        last = steps[last].previous
+    return _FOUND
 
 
 @inline
-def _join(
-    leavers: np.ndarray,
-    first: int,
-    end: int,
-    places: np.ndarray,
-    way: np.record,
-    score: float,
-    step: int,
-) -> int:
-    """Offer a score to a junction, whose level has the leavers ``first:end`` so far."""
-    if places[way.target] < first:
-        places[way.target] = end
-    return _offer(leavers, end, places, score, way.target, 0, step, way.arc)
-
-
-@kernel
-def _sweep_steps(
-    steps: np.ndarray, count: int, tokens: np.ndarray, room: int
-) -> tuple[np.ndarray, int]:
-    """Keep only the steps that some token's path runs through, with at least ``room`` to spare."""
-    # One entry more than there are steps, so that the last can stand for "no step".
-    alive, moved = np.zeros(count + 1, np.bool_), np.full(count + 1, -1, np.int32)
-    for token in tokens:
-        alive[token.step] = True
-    total = 0
-    for step in range(count - 1, -1, -1):
-        if alive[step]:
-            alive[steps[step].previous] = True
-            total += 1
-    kept, total = np.empty(max(len(steps), 2 * (total + room)), _STEP), 0
-    for step in range(count):
-        if alive[step]:
-            kept[total] = steps[step]
-            kept[total].previous = moved[steps[step].previous]
-            moved[step] = total
-            total += 1
-    for token in tokens:
-        token.step = moved[token.step]
-    return kept, total
+def _sweep_steps(space: Space, stored: int, tokens: Pointer, count: int) -> int:
+    """Keep only the steps that some token's path runs through. Returns how many they are."""
+    # One place is left before the first, to stand for "no step".
+    steps, moved, kept = space.steps, space.moved + 1, 0
+    for step in range(stored):
+        moved[step] = 0
+    for k in range(count):
+        moved[tokens[k].step] = 1
+    for step in range(stored - 1, -1, -1):
+        if moved[step]:
+            moved[steps[step].previous] = 1
+    moved[-1] = -1
+    for step in range(stored):
+        if moved[step]:
+            arc, time, previous = steps[step]
+            steps[kept], moved[step] = Step(arc, time, moved[previous]), kept
+            kept += 1
+    for k in range(count):
+        score, node, age, last, arc = tokens[k]
+        tokens[k] = Token(score, node, age, moved[last], arc)
+    return kept

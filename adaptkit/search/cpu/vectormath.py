@@ -5,17 +5,36 @@ polynomials. None of them assumes finite input: log zero is ``-inf`` throughout.
 """
 
 import math
+import zlib
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numba import njit, types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
+
+# Numba notices a change to a kernel's own file, but not to the files of what it calls. So every
+# kernel's cache is named after all the sources here.
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_EDITION = f"{zlib.crc32(_SOURCES):08x}"
+
+
+def _cached(**options: Any) -> Any:
+    def decorate(function: Any) -> Any:
+        function.__qualname__ += f"_{_EDITION}"
+        return njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+
+    return decorate
+
 
 # "contract" allows fused multiply-adds and, unlike full fastmath, keeps inf and NaN meaningful.
-kernel: Any = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
-inline: Any = njit(cache=True, error_model="numpy", fastmath={"contract"}, forceinline=True)
+kernel = _cached(fastmath={"contract"})
 # A sum may be vectorised only if its terms may be reordered.
-reordered: Any = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc"})
+reordered = _cached(fastmath={"contract", "reassoc"})
+# Part of a kernel. It has no entry from Python and no cache of its own, so it compiles quickly.
+inline: Any = register_jitable(
+    error_model="numpy", fastmath={"contract"}, forceinline=True, no_cfunc_wrapper=True
+)
 
 _LOG2 = math.log(2)
 _EXP_SERIES = tuple(1 / math.factorial(n) for n in range(12))
@@ -71,11 +90,6 @@ def log(x: float) -> float:
     high = c[4] + c[5] * z2 + (c[6] + c[7] * z2 + c[8] * z4) * z4
     exponent = reinterpret(power + _ROUNDER_BITS) - (_ROUNDER + 1023)
     return (low + high * z4 * z4) * z + exponent * _LOG2
-
-
-@inline
-def log_add(a: float, b: float) -> float:
-    return larger(a, b) + log(1.0 + exp(-abs(a - b)))
 
 
 @inline
