@@ -1,5 +1,6 @@
 """Ways to fit a model to a speaker, behind one interface."""
 
+from adaptkit.adaptation.auto import Auto
 from adaptkit.adaptation.base import Adaptation
 from adaptkit.adaptation.chain import Chain
 from adaptkit.adaptation.evidence import Evidence
@@ -10,6 +11,7 @@ __all__ = [
     "FMLLR",
     "MAP",
     "Adaptation",
+    "Auto",
     "Chain",
     "Evidence",
 ]
