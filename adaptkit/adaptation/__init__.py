@@ -3,6 +3,7 @@
 from adaptkit.adaptation.auto import Auto
 from adaptkit.adaptation.base import Adaptation
 from adaptkit.adaptation.chain import Chain
+from adaptkit.adaptation.duration import DurationMAP
 from adaptkit.adaptation.evidence import Evidence
 from adaptkit.adaptation.fmllr import FMLLR
 from adaptkit.adaptation.map import MAP
@@ -13,5 +14,6 @@ __all__ = [
     "Adaptation",
     "Auto",
     "Chain",
+    "DurationMAP",
     "Evidence",
 ]

@@ -11,10 +11,15 @@ from adaptkit.models.statistics import LONGEST_COUNTED, DurationStats
 
 # An estimate from a handful of visits leans on all states' average, which is worth this many.
 _PRIOR_VISITS = 3.0
+# Stretching a histogram empties its first bins, but must not make those lengths impossible.
+_LEAST_PROBABILITY = 1e-4
 
 
 class Durations(Component):
-    """A distribution over whole frames for each state. Subclass it and write both methods.
+    """A distribution over whole frames for each state.
+
+    Subclass it and write :meth:`forward` and :meth:`estimate`. Add :meth:`encode` if the
+    durations are to be adapted to a speaker.
 
     Args:
         num_states: ``P``.
@@ -31,6 +36,16 @@ class Durations(Component):
     def estimate(self, stats: DurationStats) -> None:
         """Fit the parameters in place. A state that was never visited keeps its own."""
         raise NotImplementedError
+
+    def encode(self, mean: Tensor, variance: Tensor | None = None) -> dict[str, Tensor]:
+        """The parameters, by name and with a row for each state, that give these ``(P,)`` moments.
+
+        A model with no free variance ignores ``variance``. The model itself stays as it is.
+        """
+        raise InputError(
+            f"{type(self).__name__} has no encode method, so its durations cannot be adapted. "
+            "Write one, or use a method that leaves durations alone, such as map."
+        )
 
 
 class GeometricDurations(Durations):
@@ -134,6 +149,34 @@ class HistogramDurations(Durations):
     def forward(self) -> tuple[Tensor, Tensor]:
         return _with_tail(self.logits, nn.functional.logsigmoid(self.tail_logits))
 
+    @property
+    def mean(self) -> Tensor:
+        table, tails = self()
+        width, leave = table.shape[1], -tails.expm1()
+        frames = torch.arange(1, width, device=table.device)
+        long = table[:, -1].exp() / leave * (width - 1 + 1 / leave)
+        return (table[:, :-1].exp() * frames).sum(1) + long
+
+    def encode(self, mean: Tensor, variance: Tensor | None = None) -> dict[str, Tensor]:
+        """The same histograms, stretched in time to about this mean."""
+        table, tails = (part.double() for part in self())
+        width, factor = table.shape[1], (mean / self.mean)[:, None]
+        # Bin d spans d - 1/2 to d + 1/2, and its mass is spread evenly as time is stretched.
+        edges = torch.arange(1, width + 1, device=table.device) - 0.5
+        source = (edges / factor - 0.5).clamp(min=0).where(edges > 1, 0)
+        mass = torch.cat([table[:, :-1].exp(), (table[:, -1].exp() / -tails.expm1())[:, None]], 1)
+        lasting = mass.flip(1).cumsum(1).flip(1)
+        bins = source.long().clamp(max=width - 1)
+        within = lasting.gather(1, bins) - (source - bins) * mass.gather(1, bins)
+        beyond = lasting[:, -1:] * (tails[:, None] * (source - width + 1).clamp(min=0)).exp()
+        lasting, tails = within.where(bins < width - 1, beyond), tails[:, None] / factor
+        mass = torch.cat([-lasting.diff(), lasting[:, -1:] * -tails.expm1()], 1)
+        values = {
+            "logits": mass.clamp(min=_LEAST_PROBABILITY).log(),
+            "tail_logits": (tails - (-tails.expm1()).log())[:, 0],
+        }
+        return {name: value.to(self.logits.dtype) for name, value in values.items()}
+
     def estimate(self, stats: DurationStats) -> None:
         width = self.logits.shape[1]
         frames = torch.arange(1, width + 1, device=self.logits.device)
@@ -158,12 +201,25 @@ class BoundedDurations(Durations):
 
     shortest: Tensor
     longest: Tensor
+    mean: Tensor
 
     def __init__(self, num_states: int, max_frames: int = 32, outliers: float = 0.02) -> None:
         super().__init__(num_states)
         self.max_frames, self.outliers = _checked(max_frames), outliers
         self.register_buffer("shortest", torch.ones(num_states))
         self.register_buffer("longest", torch.full((num_states,), float(max_frames)))
+        self.register_buffer("mean", torch.full((num_states,), (1 + max_frames) / 2))
+
+    def encode(self, mean: Tensor, variance: Tensor | None = None) -> dict[str, Tensor]:
+        """Bounds in the same ratio to this mean as they are to the present one."""
+        limits = {"shortest": self.shortest, "longest": self.longest}
+        values = {
+            name: (limit * mean / self.mean).round().clamp(1, self.max_frames)
+            for name, limit in limits.items()
+        }
+        return {
+            name: value.to(self.mean.dtype) for name, value in (values | {"mean": mean}).items()
+        }
 
     def forward(self) -> tuple[Tensor, Tensor]:
         table = self.shortest.new_zeros(self.num_states, self.max_frames)
@@ -172,7 +228,7 @@ class BoundedDurations(Durations):
     def estimate(self, stats: DurationStats) -> None:
         shares = {"shortest": self.outliers, "longest": 1 - self.outliers}
         values = {name: stats.quantile(q).clamp(max=self.max_frames) for name, q in shares.items()}
-        _assign(self, values, stats)
+        _assign(self, values | {"mean": stats.mean}, stats)
 
 
 def visit_scores(table: Tensor, tails: Tensor, columns: Tensor, durations: Tensor) -> Tensor:
