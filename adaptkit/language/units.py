@@ -62,7 +62,7 @@ class Units:
         """The column of each state of a word, in order."""
         key = tuple(pronunciation)
         if key not in self._spelled:
-            self._spelled[key] = [self._column(*state) for state in self.contexts(key)]
+            self._spelled[key] = [self.column(*state) for state in self.contexts(key)]
         return self._spelled[key]
 
     def contexts(self, pronunciation: Sequence[str]) -> Iterator[tuple[str, int, str, str]]:
@@ -78,7 +78,8 @@ class Units:
         """The constructor's arguments as JSON values."""
         return {"lengths": self.lengths, "silences": list(self.silences), "trees": self.trees}
 
-    def _column(self, unit: str, position: int, left: str, right: str) -> int:
+    def column(self, unit: str, position: int, left: str, right: str) -> int:
+        """The column of one state between two neighbours."""
         column = self._first[unit, position]
         tree = self.trees[unit][position] if unit in self.trees else None
         while tree is not None:

@@ -4,11 +4,15 @@ from adaptkit.training.em import EMTrainer
 from adaptkit.training.gmm import GMMRecipe
 from adaptkit.training.recipe import Recipe, train
 from adaptkit.training.run import TrainingRun
+from adaptkit.training.sat import SATRecipe
+from adaptkit.training.tying import StateTying
 
 __all__ = [
     "EMTrainer",
     "GMMRecipe",
     "Recipe",
+    "SATRecipe",
+    "StateTying",
     "TrainingRun",
     "train",
 ]

@@ -3,7 +3,7 @@
 import logging
 import math
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -105,16 +105,14 @@ class Alignments:
         self.data = data
         self._file = tempfile.SpooledTemporaryFile(_MEMORY_BYTES)  # noqa: SIM115
         self._offsets: list[int] = []
-        tally = Tally(model, data)
-        durations = DurationStats.zeros(model.units.num_columns, model.device)
+        tally, width = Tally(model, data), model.units.num_columns
+        durations = DurationStats.zeros(width, model.device)
         for batch in track(data, "Aligning"):
             emissions = model.emissions(observe(model, batch), batch.lengths)
             paths = tally.recognizer.best_paths(emissions, batch.lengths, said(batch))
             tally.add(batch, paths.score)
-            parts = torch.stack([paths.columns, paths.durations, paths.states])
-            durations += DurationStats.from_paths(parts[0], parts[1], model.units.num_columns)
             self._offsets.append(self._file.tell())
-            np.save(self._file, parts.int().cpu().numpy())
+            durations += self._write(paths.columns, paths.durations, paths.states, width)
         self.durations, self.log_likelihood = durations.all_reduce(), tally.finish()
 
     def __len__(self) -> int:
@@ -125,6 +123,22 @@ class Alignments:
             self._file.seek(offset)
             parts = torch.from_numpy(np.load(self._file)).to(batch.lengths)
             yield Aligned(batch, *parts)
+
+    def relabel(self, columns: Callable[[Aligned], Tensor], num_columns: int) -> None:
+        """Give every frame the column that it has in other units."""
+        durations = DurationStats.zeros(num_columns, self.durations.frames.device)
+        for aligned, offset in zip(self, self._offsets, strict=True):
+            self._file.seek(offset)
+            durations += self._write(
+                columns(aligned), aligned.durations, aligned.states, num_columns
+            )
+        self.durations = durations.all_reduce()
+
+    def _write(
+        self, columns: Tensor, durations: Tensor, states: Tensor, num_columns: int
+    ) -> DurationStats:
+        np.save(self._file, torch.stack([columns, durations, states]).int().cpu().numpy())
+        return DurationStats.from_paths(columns, durations, num_columns)
 
     def __del__(self) -> None:
         self._file.close()

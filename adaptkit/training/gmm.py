@@ -75,8 +75,7 @@ class GMMRecipe(Recipe):
         mixture = GaussianMixture(units.num_columns, front_end.num_features, 1, self.covariance)
         model = AcousticModel(front_end, units, lexicon, mixture)
         flat_start(model, run.data(front_end, run.rest), self.em.floor(model))
-        words = {lexicon.find(word) or word for u in run.corpus for word in u.words or ()}
-        heard = {unit for word in words for spelling in lexicon[word] for unit in spelling}
+        heard = {unit for word in run.words for spelling in lexicon[word] for unit in spelling}
         if unheard := sorted(set(lexicon.units) - heard):
             logger.warning(
                 "No training word has these units, so they stay untrained: %s.", ", ".join(unheard)

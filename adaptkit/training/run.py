@@ -30,6 +30,7 @@ class TrainingRun:
         held_out: A few of its speakers, for tuning. Empty if none can be spared.
         rest: The others.
         lexicon: Has every word of the corpus.
+        words: Those words, in its spelling.
         grammar: The one that recognition will use, if the caller gave it.
         device: Where models and batches belong.
         seed: For whatever does not draw from torch's own generator, which each step seeds.
@@ -48,6 +49,7 @@ class TrainingRun:
         allow: Sequence[type] = (),
     ) -> None:
         self.corpus, self.lexicon, self.grammar = corpus, lexicon, grammar
+        self.words = {lexicon.find(word) or word for u in corpus for word in u.words or ()}
         self.device, self.seed = torch.device(device), seed
         share = min(_HELD_OUT_SHARE, _HELD_OUT_SECONDS / max(corpus.seconds, 1))
         self.rest, self.held_out = corpus.hold_out(share, seed)

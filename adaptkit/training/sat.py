@@ -1,0 +1,122 @@
+"""The most accurate recipe: tied triphones on transformed features, trained speaker-adaptively."""
+
+import copy
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+from adaptkit.data import Corpus
+from adaptkit.errors import InputError
+from adaptkit.models import AcousticModel, GaussianMixture, Projection
+from adaptkit.training.data import TRAINING_SPEAKERS, Alignments
+from adaptkit.training.em import EMTrainer, fit_durations
+from adaptkit.training.feature_space import decorrelate, fit_discriminants, normalize_speakers
+from adaptkit.training.gmm import GMMRecipe
+from adaptkit.training.recipe import Recipe
+from adaptkit.training.run import TrainingRun
+from adaptkit.training.tuning import tune_weights
+from adaptkit.training.tying import StateTying
+
+# The first model only aligns, for which small mixtures do as well as large ones.
+_ALIGNING_GAUSSIANS = 4
+
+
+@dataclass(kw_only=True)
+class SATRecipe(Recipe):
+    """Speaker-adaptive training (Anastasakos, McDonough, Schwartz and Makhoul, 1996).
+
+    The model holds two sets of mixtures. One suits any speaker as they are. The other, the
+    canonical one, suits speech after fMLLR, and adaptation changes to it.
+
+    Args:
+        base: Gives the front end, the units, the durations and the first alignments.
+        tying: Makes phones depend on their neighbours.
+        context: Frames on each side that LDA sees. With 0 the deltas are used instead.
+        em: Sets the tied states' mixtures.
+        speaker_adaptive: Without it there is one set of mixtures.
+    """
+
+    base: GMMRecipe = field(default_factory=GMMRecipe)
+    tying: StateTying = field(default_factory=StateTying)
+    context: int = 3
+    em: EMTrainer = field(default_factory=partial(EMTrainer, gaussians=8))
+    speaker_adaptive: bool = True
+
+    def __post_init__(self) -> None:
+        if self.context < 0:
+            raise InputError(f"context must be at least 0 frames, not {self.context}.")
+
+    def fit(self, run: TrainingRun) -> AcousticModel:
+        return self.finish(self.develop(run), run)
+
+    def develop(self, run: TrainingRun) -> AcousticModel:
+        """A tuned model that has heard only ``run.rest``."""
+        small = replace(self.base.em, gaussians=min(self.base.em.gaussians, _ALIGNING_GAUSSIANS))
+        base = replace(self.base, em=small)
+        model = base.grow(run.step("Flat start", partial(base.start, run)), run, base.iterations)
+        model = run.step("Tying states", partial(self._tie, model, run))
+        count = self.em.doublings + 2
+        for number in range(1, count + 1):
+            work = partial(self._iterate, model, run, run.rest, adaptive=number > 2)
+            model = run.step(f"Tied states, iteration {number} of {count}", work)
+        model = run.step("Unadapted mixtures", partial(self._separate, model, run, run.rest))
+        return run.step("Decoding weights", partial(tune_weights, model, run))
+
+    def finish(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
+        """Go on, in place, with all the speech."""
+        model = run.step("All speakers", partial(self._widen, model, run))
+        model = run.step("Final pass", partial(self._separate, model, run, run.corpus))
+        return model
+
+    def _tie(self, first: AcousticModel, run: TrainingRun) -> AcousticModel:
+        front_end, lexicon = first.front_end, first.lexicon
+        alignments = Alignments(first, run.data(front_end, run.rest))
+        units, size = self.tying.tie(first, alignments, run.words), front_end.num_features
+        projection = Projection(size, 0, size).to(run.device)
+        statics = size // first.feature_blocks
+        # LDA finds no more directions than there are states, and the last of them are poor.
+        if self.context and units.num_columns >= 2 * size:
+            outputs = min(size + 1, statics * (2 * self.context + 1))
+            projection = Projection(statics, self.context, outputs).to(run.device)
+            fit_discriminants(projection, alignments, units.num_speech_columns)
+        mixture = GaussianMixture(
+            units.num_columns, len(projection.matrix), 1, self.base.covariance
+        )
+        model = AcousticModel(front_end, units, lexicon, mixture, projection=projection)
+        once = replace(self.em, updates=1)
+        for _ in range(2):
+            once.iterate(model, alignments.data, False, alignments)
+            decorrelate(model, alignments)
+        once.iterate(model, alignments.data, False, alignments)
+        return model
+
+    def _iterate(
+        self, model: AcousticModel, run: TrainingRun, corpus: Corpus, adaptive: bool
+    ) -> AcousticModel:
+        alignments = Alignments(model, run.data(model.front_end, corpus))
+        if not adaptive:
+            decorrelate(model, alignments)
+        elif self.speaker_adaptive:
+            normalize_speakers(model, alignments)
+        run.metrics.log("tied", **self.em.iterate(model, alignments.data, True, alignments))
+        return model
+
+    def _widen(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
+        """Take in the held-out speakers, whom only the unadapted mixtures can align at first."""
+        alignments = Alignments(model, run.data(model.front_end, run.corpus))
+        if self.speaker_adaptive:
+            model.emissions = model.priors.pop("canonical")
+            for _ in range(2):
+                normalize_speakers(model, alignments)
+        run.metrics.log("tied", **self.em.iterate(model, alignments.data, True, alignments))
+        return model
+
+    def _separate(self, model: AcousticModel, run: TrainingRun, corpus: Corpus) -> AcousticModel:
+        """Finish the canonical mixtures, and fit a copy of them to the speech as it is."""
+        alignments = Alignments(model, run.data(model.front_end, corpus))
+        run.metrics.log("tied", **self.em.iterate(model, alignments.data, False, alignments))
+        fit_durations(model, alignments, self.base.durations)
+        if self.speaker_adaptive:
+            model.priors["canonical"] = copy.deepcopy(model.emissions)
+            del model.priors[TRAINING_SPEAKERS]
+            self.em.iterate(model, alignments.data, False, alignments)
+        return model

@@ -1,0 +1,150 @@
+"""Context-dependent states, tied by decision trees (Young, Odell and Woodland, 1994)."""
+
+import heapq
+import itertools
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.cluster import hierarchy
+from torch import Tensor
+
+from adaptkit.errors import InputError
+from adaptkit.language.units import BOUNDARY, Tree, Units
+from adaptkit.models import AcousticModel
+from adaptkit.models.statistics import all_reduce
+from adaptkit.recognition.recognizer import said
+from adaptkit.training.data import Aligned, Alignments, observe
+
+Context = tuple[str, int, str, str]
+Question = tuple[str, tuple[str, ...]]
+
+_SIDES = {"left": 2, "right": 3}
+_VARIANCE_FLOOR = 0.01
+
+
+@dataclass(kw_only=True)
+class StateTying:
+    """Splits each state by its neighbours in the word, for as long as the data bears it out.
+
+    The questions come from clustering the units, so any language will do.
+
+    Args:
+        states: The most tied states to make.
+        min_frames: The least speech for each.
+        min_gain: The least log likelihood that a split must gain.
+    """
+
+    states: int = 2000
+    min_frames: float = 100.0
+    min_gain: float = 300.0
+
+    def __post_init__(self) -> None:
+        if not (self.states > 0 and self.min_frames > 0 and self.min_gain >= 0):
+            raise InputError("Tying needs positive states and min_frames, and min_gain >= 0.")
+
+    @torch.no_grad()
+    def tie(self, model: AcousticModel, alignments: Alignments, words: Iterable[str]) -> Units:
+        """Make context-dependent units, and relabel ``alignments`` with their columns.
+
+        Args:
+            model: The one that made the alignments.
+            alignments: Of the training speech.
+            words: All that any process's transcripts have, in the lexicon's spelling.
+        """
+        old, recognizer = model.units, alignments.data.aligner.recognizer(model)
+        spellings = {spelling for word in words for spelling in model.lexicon[word]}
+        contexts = sorted({context for spelling in spellings for context in old.contexts(spelling)})
+        numbers = {context: number for number, context in enumerate(contexts)}
+        numbered = {s: [numbers[context] for context in old.contexts(s)] for s in spellings}
+
+        def in_context(aligned: Aligned) -> Tensor:
+            """Each frame's context. Silence's columns follow the contexts."""
+            rows = []
+            for graph, states in zip(
+                recognizer.graphs(said(aligned.batch)), aligned.states, strict=True
+            ):
+                table = graph.graph.columns.numpy() + len(contexts) - old.num_speech_columns
+                for head, spelling in graph.chains:
+                    table[head : head + len(numbered[spelling])] = numbered[spelling]
+                rows.append(torch.from_numpy(table).to(states)[states].where(states >= 0, -1))
+            return torch.stack(rows)
+
+        silent = old.num_columns - old.num_speech_columns
+        sums = torch.zeros(len(contexts) + silent, 1 + 2 * model.emissions.num_features)
+        sums = sums.to(model.device, torch.float64)
+        for aligned in alignments:
+            labels = in_context(aligned)
+            x = observe(model, aligned.batch)[labels >= 0].double()
+            sums.index_add_(0, labels[labels >= 0], torch.cat([x[:, :1] ** 0, x, x * x], 1))
+        moments = all_reduce(sums).cpu().numpy()[: len(contexts)]
+        units = Units(old.lengths, old.silences, self.grow(old, contexts, moments))
+        columns = [units.column(*context) for context in contexts]
+        columns += [*range(units.num_speech_columns, units.num_columns), -1]
+        table = torch.tensor(columns, device=model.device)
+        alignments.relabel(lambda aligned: table[in_context(aligned)], units.num_columns)
+        return units
+
+    def grow(
+        self, units: Units, contexts: list[Context], moments: np.ndarray
+    ) -> dict[str, list[Tree]]:
+        """Grow all trees together, best split first, from sums of ``[1, x, x * x]`` by context."""
+        questions = _questions(units, contexts, moments)
+        answers = np.zeros((len(questions), len(contexts)), bool)
+        for row, (side, members) in zip(answers, questions, strict=True):
+            row[:] = np.isin([context[_SIDES[side]] for context in contexts], members)
+        trees: dict[str, list[Tree]] = {unit: [None] * n for unit, n in units.lengths.items()}
+        queue: list[Any] = []
+        order = itertools.count()
+
+        def offer(parent: Any, key: str | int, members: np.ndarray) -> None:
+            total, yes = moments[members].sum(0), answers[:, members] @ moments[members]
+            gains = _likelihood(yes) + _likelihood(total - yes) - _likelihood(total)
+            gains[np.minimum(yes[:, 0], total[0] - yes[:, 0]) < self.min_frames] = -np.inf
+            # Rounded, so that among questions that divide alike the broadest always wins.
+            best = gains.round(3).argmax()
+            if gains[best] > self.min_gain:
+                heapq.heappush(queue, (-gains[best], next(order), parent, key, members, best))
+
+        roots = defaultdict(list)
+        for number, (unit, position, *_) in enumerate(contexts):
+            roots[unit, position].append(number)
+        for (unit, position), own in roots.items():
+            offer(trees[unit], position, np.array(own))
+        for _ in range(self.states - sum(units.lengths.values())):
+            if not queue:
+                break
+            *_, parent, key, members, best = heapq.heappop(queue)
+            side, asked = questions[best]
+            node = parent[key] = {"side": side, "units": list(asked), "yes": None, "no": None}
+            offer(node, "yes", members[answers[best, members]])
+            offer(node, "no", members[~answers[best, members]])
+        return {unit: roots for unit, roots in trees.items() if any(roots)}
+
+
+def _questions(units: Units, contexts: list[Context], moments: np.ndarray) -> list[Question]:
+    """Every cluster of units that end alike (for the left) or begin alike (for the right)."""
+    questions: list[Question] = []
+    for side in _SIDES:
+        sums: dict[str, Any] = defaultdict(float)
+        for (unit, position, *_), row in zip(contexts, moments, strict=True):
+            if position == (units.lengths[unit] - 1 if side == "left" else 0) and row[0]:
+                sums[unit] += row
+        clusters = [(unit,) for unit in sums]
+        if len(clusters) > 2:
+            means = [row[1 : 1 + len(row) // 2] / row[0] for row in sums.values()]
+            for first, second, *_ in hierarchy.ward(np.array(means))[:-1].astype(int):
+                clusters.append(clusters[first] + clusters[second])
+        # The boundary comes first, so that an unseen neighbour goes with the other neighbours.
+        questions += [(side, cluster) for cluster in [(BOUNDARY,), *reversed(clusters)]]
+    return questions
+
+
+def _likelihood(moments: np.ndarray) -> np.ndarray:
+    """Of the frames under their own diagonal Gaussian, less a constant for each frame."""
+    count = moments[..., :1]
+    mean, square = np.split(moments[..., 1:] / np.maximum(count, 1), 2, axis=-1)
+    return -0.5 * (count * np.log(np.maximum(square - mean**2, _VARIANCE_FLOOR))).sum(-1)
