@@ -25,6 +25,8 @@ from adaptkit.training.run import TrainingRun
 logger = logging.getLogger(__name__)
 
 _STRINGS, _ROUNDS = 12, 2
+# True posteriors are softer than the choice of one best string, and would favour short strings.
+_SHARPNESS = 2.0
 _MOST_SECONDS, _LONGEST_SECONDS, _MOST_WORDS = 600, 60, 500
 
 LanguageModel = Callable[[Sequence[str]], float]
@@ -121,14 +123,14 @@ def _least_risk(lists: Lists, prior: DecodingWeights) -> DecodingWeights:
             prior.language * math.exp(x[0] / 2),
             prior.duration * math.exp(x[2] / 2),
         )
-        return language, prior.insertion_penalty + 3 * unit * float(x[1]), duration
+        return language, prior.insertion_penalty + 1.5 * unit * float(x[1]), duration
 
     def scores(x: np.ndarray) -> np.ndarray:
         language, penalty, duration = weights(x)
         return acoustic + duration * timing - penalty * length + language * np.stack(languages)
 
     def risk(x: np.ndarray) -> float:
-        expected = (softmax(scores(x) / unit, axis=2) * errors).sum() / len(languages)
+        expected = (softmax(scores(x) * _SHARPNESS / unit, axis=2) * errors).sum() / len(languages)
         return expected + 0.5 * x @ x
 
     best = minimize(risk, np.zeros(3), method="L-BFGS-B", bounds=[(-4, 4)] * 3).x
