@@ -7,10 +7,12 @@ from adaptkit.adaptation.duration import DurationMAP
 from adaptkit.adaptation.evidence import Evidence
 from adaptkit.adaptation.fmllr import FMLLR
 from adaptkit.adaptation.map import MAP
+from adaptkit.adaptation.mllr import MLLR
 
 __all__ = [
     "FMLLR",
     "MAP",
+    "MLLR",
     "Adaptation",
     "Auto",
     "Chain",
