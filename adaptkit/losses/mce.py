@@ -1,0 +1,97 @@
+"""Minimum classification error over N-best strings (Chou, Lee and Juang, 1993)."""
+
+import torch
+from torch import Tensor
+
+from adaptkit.errors import InputError
+from adaptkit.losses.base import SequenceLoss, boosted, check_count, check_number, language_scores
+from adaptkit.recognition import Recognizer
+from adaptkit.recognition.recognizer import Transcripts
+from adaptkit.search import Paths
+
+
+def mce_loss(
+    reference: Tensor, competitors: Tensor, eta: float = 1.0, gamma: float = 1.0
+) -> Tensor:
+    """A smooth count of string errors, ``sigmoid(gamma * d)``.
+
+    ``d = -reference + log(mean(exp(eta * competitors))) / eta``
+
+    Args:
+        reference: ``(...)``, the right string's log score.
+        competitors: ``(..., N)``, the other strings' log scores. ``-inf`` marks an empty place,
+            which the mean does not count.
+        eta: The larger it is, the more the best competitor stands for them all.
+        gamma: The sigmoid's slope.
+
+    Returns:
+        ``(...)``: 0 where there is no competitor, and ``inf`` where the reference is ``-inf``.
+    """
+    check_number("eta", eta)
+    check_number("gamma", gamma)
+    if competitors.dim() < 1 or competitors.shape[:-1] != reference.shape:
+        raise InputError(
+            f"competitors must have the reference's shape {tuple(reference.shape)} and one more "
+            f"dimension, not {tuple(competitors.shape)}."
+        )
+    count, possible = (competitors != -torch.inf).sum(-1), reference != -torch.inf
+    # A row of nothing but -inf would send NaN back through the log-sum.
+    rivals = (eta * competitors).where(count[..., None] > 0, 0).logsumexp(-1)
+    measure = (rivals - count.clamp(min=1).to(rivals).log()) / eta - reference.where(possible, 0)
+    return (gamma * measure).sigmoid().where(count > 0, 0).where(possible, torch.inf)
+
+
+class MCELoss(SequenceLoss):
+    """:func:`mce_loss` of the transcript against the grammar's best other strings.
+
+    Scores are multiplied by the recogniser's ``posterior_scale``, so that the same settings suit
+    emissions of any range.
+
+    Args:
+        competitors: How many other strings.
+        eta: The larger it is, the more the best competitor stands for them all.
+        gamma: The sigmoid's slope.
+        boost: What a competitor gains for each frame that it spends in another state than the
+            transcript does. The transcript must then win by a margin that grows with the error.
+    """
+
+    def __init__(
+        self, competitors: int = 4, eta: float = 1.0, gamma: float = 0.5, boost: float = 0.1
+    ) -> None:
+        super().__init__()
+        self.competitors = check_count("competitors", competitors)
+        self.eta, self.gamma = check_number("eta", eta), check_number("gamma", gamma)
+        self.boost = check_number("boost", boost, zero=True)
+
+    def extra_repr(self) -> str:
+        return f"{self.competitors}, eta={self.eta}, gamma={self.gamma}, boost={self.boost}"
+
+    def forward(
+        self,
+        recognizer: Recognizer,
+        log_emissions: Tensor,
+        lengths: Tensor,
+        transcripts: Transcripts,
+    ) -> Tensor:
+        scale = check_number("posterior_scale", recognizer.weights.posterior_scale)
+        own = recognizer.best_paths(log_emissions, lengths, transcripts)
+        reference = own.score + language_scores(recognizer, transcripts, own.score)
+        if self.boost:
+            log_emissions = boosted(log_emissions, own.columns, self.boost / scale)
+        strings = recognizer.best_strings(log_emissions, lengths, self.competitors + 1)
+        others = differing(recognizer, strings, transcripts)
+        chosen = others & (others.cumsum(1) <= self.competitors)
+        rivals = (scale * strings.score).where(chosen, -torch.inf)
+        return mce_loss(scale * reference, rivals, self.eta, self.gamma)
+
+
+def differing(recognizer: Recognizer, strings: Paths, transcripts: Transcripts) -> Tensor:
+    """``(B, N)`` bool: which of the grammar's ``strings`` are not their item's transcript."""
+    graph = recognizer.graph
+    entries = strings.arcs[..., -1].cpu().long()
+    labels = graph.graph.labels.cpu()[entries].where(entries >= 0, -1).numpy()
+    marks = [
+        [tuple(graph.words[label] for label in path[path >= 0]) != words for path in paths]
+        for paths, words in zip(labels, map(recognizer.spell, transcripts), strict=True)
+    ]
+    return torch.tensor(marks, device=strings.score.device)
