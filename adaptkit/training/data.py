@@ -70,6 +70,10 @@ class TrainingData:
     def __iter__(self) -> Iterator[Batch]:
         return (loader[index] for loader, index in self._share)
 
+    def __getitem__(self, index: int) -> Batch:
+        loader, place = self._share[index]
+        return loader[place]
+
 
 def observe(model: AcousticModel, batch: Batch) -> Tensor:
     """A batch's features as the emissions see them in training."""
@@ -119,10 +123,12 @@ class Alignments:
         return len(self._offsets)
 
     def __iter__(self) -> Iterator[Aligned]:
-        for batch, offset in zip(self.data, self._offsets, strict=True):
-            self._file.seek(offset)
-            parts = torch.from_numpy(np.load(self._file)).to(batch.lengths)
-            yield Aligned(batch, *parts)
+        return map(self.__getitem__, range(len(self)))
+
+    def __getitem__(self, index: int) -> Aligned:
+        batch = self.data[index]
+        self._file.seek(self._offsets[index])
+        return Aligned(batch, *torch.from_numpy(np.load(self._file)).to(batch.lengths))
 
     def relabel(self, columns: Callable[[Aligned], Tensor], num_columns: int) -> None:
         """Give every frame the column that it has in other units."""

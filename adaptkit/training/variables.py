@@ -1,0 +1,72 @@
+"""The tensors that an optimiser moves, and how a module's parameters follow from them."""
+
+import torch
+from torch import Tensor, nn
+
+from adaptkit.errors import InputError
+from adaptkit.models import GaussianMixture
+from adaptkit.models.statistics import all_reduce
+from adaptkit.training import processes
+
+
+class Variables:
+    """A module's trainable parameters, as the optimiser is to see them.
+
+    With ``variance_scaled``, a mixture's parameter is ``start + unit * variable``, where a mean's
+    unit is its standard deviation. Every other parameter is its own variable.
+    """
+
+    def __init__(self, module: nn.Module, variance_scaled: bool) -> None:
+        units: dict[Tensor, Tensor | float] = {}
+        for part in module.modules() if variance_scaled else ():
+            if isinstance(part, GaussianMixture):
+                units |= dict.fromkeys(part.parameters(), 1.0)
+                units[part.means] = part.variances.detach().sqrt()
+        self._parameters = {n: p for n, p in module.named_parameters() if p.requires_grad}
+        if not self._parameters:
+            raise InputError(f"{type(module).__name__} has no parameter that requires a gradient.")
+        self._frames = {
+            name: (parameter.detach().clone(), units[parameter])
+            for name, parameter in self._parameters.items()
+            if parameter in units
+        }
+        self._variables = self._parameters | {
+            name: nn.Parameter(torch.zeros_like(start)) for name, (start, _) in self._frames.items()
+        }
+        self.tensors = list(self._variables.values())
+
+    @torch.no_grad()
+    def publish(self) -> None:
+        """Bring the module up to date with the variables."""
+        for name, (start, unit) in self._frames.items():
+            self._parameters[name].copy_(start + unit * self._variables[name])
+
+    def collect_gradients(self, factor: float) -> None:
+        """Give each variable its gradient, summed over the processes, times ``factor``."""
+        # Zeros rather than None, or the result would depend on which process had which batch.
+        gradients = [
+            torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
+            for parameter in self._parameters.values()
+        ]
+        if processes.count() > 1:
+            flat = all_reduce(torch.cat([gradient.flatten() for gradient in gradients]))
+            for own, total in zip(
+                gradients, flat.split([*map(torch.numel, gradients)]), strict=True
+            ):
+                own.copy_(total.view(own.shape))
+        for (name, variable), gradient in zip(self._variables.items(), gradients, strict=True):
+            unit = self._frames[name][1] if name in self._frames else 1.0
+            variable.grad = gradient.mul_(factor * unit)
+
+    def broken_gradient(self) -> str | None:
+        """The first parameter whose gradient is not finite, if there is one."""
+        sums = torch.stack([each.grad.sum() for each in self.tensors if each.grad is not None])
+        sound = zip(self._variables, sums.isfinite().tolist(), strict=True)
+        return next((name for name, finite in sound if not finite), None)
+
+    def state_dict(self) -> dict[str, Tensor]:
+        return {name: self._variables[name].detach() for name in self._frames}
+
+    def load_state_dict(self, state: dict[str, Tensor]) -> None:
+        for name, value in state.items():
+            self._variables[name].detach().copy_(value)
