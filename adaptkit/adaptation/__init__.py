@@ -8,6 +8,7 @@ from adaptkit.adaptation.evidence import Evidence
 from adaptkit.adaptation.fmllr import FMLLR
 from adaptkit.adaptation.map import MAP
 from adaptkit.adaptation.mllr import MLLR
+from adaptkit.adaptation.online import OnlineMAP, Stream
 
 __all__ = [
     "FMLLR",
@@ -18,4 +19,6 @@ __all__ = [
     "Chain",
     "DurationMAP",
     "Evidence",
+    "OnlineMAP",
+    "Stream",
 ]
