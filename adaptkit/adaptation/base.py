@@ -87,11 +87,17 @@ class Adaptation(ABC):
         utterances: Iterable[Utterance],
         profiles: Mapping[str, Profile] | None = None,
     ) -> dict[str, Hypothesis]:
-        """Recognise speaker by speaker, adapting on the same speech without its transcripts."""
+        """Recognise speaker by speaker, adapting on the same speech without its transcripts.
+
+        Adaptation starts from a speaker's profile, whichever method made it.
+        """
         corpus, results = Corpus(utterances), {}
         for speaker, own in track(corpus.by_speaker().items(), "Adapting and recognising"):
-            earlier = self._starting_profile(recognizer, speaker, profiles)
-            results.update(self.recognize_speaker(recognizer, own, earlier))
+            base, known = recognizer, profiles
+            if profiles and speaker in profiles and profiles[speaker].method != self.name:
+                base, known = recognizer.adapted(profiles[speaker]), None
+            earlier = self._starting_profile(base, speaker, known)
+            results.update(self.recognize_speaker(base, own, earlier))
         return {utterance.id: results[utterance.id] for utterance in corpus}
 
     def adapt_speaker(
@@ -103,6 +109,9 @@ class Adaptation(ABC):
         batches, latest = recognizer.batches(corpus), profile
         for _ in range(self.passes):
             evidence = self.label(recognizer.adapted(latest), batches, supervised)
+            # Batches go by length, but an on-line step needs the order of speaking.
+            ordered = {u.id: evidence.hypotheses[u.id] for u in corpus if u.id in evidence.weights}
+            evidence = replace(evidence, hypotheses=ordered | dict(evidence.hypotheses))
             latest = self.absorb(recognizer.model, evidence, profile)
         return latest
 
