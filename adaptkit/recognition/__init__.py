@@ -2,5 +2,6 @@
 
 from adaptkit.recognition.hypothesis import Hypothesis
 from adaptkit.recognition.recognizer import Recognizer
+from adaptkit.recognition.unit_recognizer import UnitRecognizer
 
-__all__ = ["Hypothesis", "Recognizer"]
+__all__ = ["Hypothesis", "Recognizer", "UnitRecognizer"]
