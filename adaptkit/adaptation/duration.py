@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from adaptkit.adaptation.base import Adaptation, Tensors
 from adaptkit.adaptation.evidence import Evidence
 from adaptkit.errors import InputError
@@ -23,8 +25,7 @@ class DurationMAP(Adaptation):
     min_samples: int = 1
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.min_samples, int) and self.min_samples >= 1):
-            raise InputError(f"min_samples must be a whole number from 1, not {self.min_samples}.")
+        check_min_samples(self.min_samples)
 
     def update(self, model: AcousticModel, evidence: Evidence, state: Tensors) -> Tensors:
         prior = dict(model.priors).get("durations")
@@ -34,10 +35,8 @@ class DurationMAP(Adaptation):
                 "or use a method that leaves durations alone, such as map."
             )
         stats = evidence.durations().added_to(state)
-        # No state is ever skipped, so its visits count the samples of its unit.
-        ready = stats.visits.round() >= self.min_samples
+        ready = sampled_states(stats.visits, self.min_samples, model, evidence)
         if not ready.any():
-            evidence.notes.append(f"nothing was said min_samples={self.min_samples} times")
             return {}
         mean = prior(stats, otherwise=prior.shape / prior.rate).clamp(min=1)
         before = model.durations.state_dict(keep_vars=True)
@@ -45,3 +44,24 @@ class DurationMAP(Adaptation):
             f"durations.{name}": value.where(ready.view(-1, *[1] * (value.dim() - 1)), before[name])
             for name, value in model.durations.encode(mean, prior.variance).items()
         }
+
+
+def check_min_samples(min_samples: int) -> None:
+    if not (isinstance(min_samples, int) and min_samples >= 1):
+        raise InputError(f"min_samples must be a whole number from 1, not {min_samples!r}.")
+
+
+def sampled_states(
+    visits: Tensor, min_samples: int, model: AcousticModel, evidence: Evidence
+) -> Tensor:
+    """Which speech states have enough samples, ``(P,)``. The evidence gets a note of the rest."""
+    # No state is ever skipped, so its visits count the samples of its unit.
+    ready = visits.round() >= min_samples
+    names = model.units.names
+    adapted = {name for name, enough in zip(names, ready.tolist(), strict=False) if enough}
+    if lacking := len(model.units.lengths) - len(adapted):
+        evidence.notes.append(
+            f"{lacking} of {len(model.units.lengths)} units have fewer than "
+            f"min_samples={min_samples} samples"
+        )
+    return ready
