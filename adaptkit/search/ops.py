@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from adaptkit.errors import InputError
-from adaptkit.search import reference
+from adaptkit.search import gpu, reference
 from adaptkit.search.layout import Problem
 from adaptkit.search.outputs import Partition, blank_partition, blank_paths
 from adaptkit.search.paths import Paths
 
+_GPU_TYPES = ("cuda",)  # ROCm goes by this name too. Other devices search on the CPU.
 _FIELDS = len(Problem._fields)
 _PROBLEM = (
     "Tensor emissions, Tensor durations, Tensor tails, Tensor weights, Tensor lengths, "
@@ -23,7 +24,7 @@ _PROBLEM = (
 
 
 def check_lengths(problem: Problem) -> None:
-    """Refuse impossible lengths. This reads the device, so the GPU kernels clamp instead."""
+    """Refuse impossible lengths. This reads the device, so the GPU kernels score NaN."""
     frames = problem.emissions.shape[1]
     for item, length in enumerate(problem.lengths.tolist()):
         if not 0 <= length <= frames:
@@ -31,11 +32,9 @@ def check_lengths(problem: Problem) -> None:
 
 
 def _on_gpu(problem: Problem, backend: str) -> bool:
-    if backend == "triton" or (backend == "auto" and problem.emissions.is_cuda):
-        from adaptkit.search import gpu
-
-        return gpu.usable(problem.emissions.device, required=backend == "triton")
-    return False
+    if backend == "auto":
+        return problem.emissions.device.type in _GPU_TYPES and gpu.usable(problem, required=False)
+    return backend == "triton" and gpu.usable(problem, required=True)
 
 
 def _on_host(problem: Problem) -> Problem:
@@ -46,9 +45,9 @@ def _on_host(problem: Problem) -> Problem:
 def _best_paths(*arguments: Any) -> tuple[Tensor, ...]:
     problem, (count, beam, backend) = Problem(*arguments[:_FIELDS]), arguments[_FIELDS:]
     if count == 1 and _on_gpu(problem, backend):
-        from adaptkit.search import gpu
+        from adaptkit.search.gpu import launch
 
-        return tuple(gpu.viterbi(problem))
+        return tuple(launch.viterbi(problem))
     check_lengths(problem)
     if count == 1 and backend == "reference":
         return tuple(reference.viterbi(problem))
@@ -61,9 +60,9 @@ def _best_paths(*arguments: Any) -> tuple[Tensor, ...]:
 def _partition(*arguments: Any) -> tuple[Tensor, ...]:
     problem, (counts, backend) = Problem(*arguments[:_FIELDS]), arguments[_FIELDS:]
     if _on_gpu(problem, backend):
-        from adaptkit.search import gpu
+        from adaptkit.search.gpu import launch
 
-        return tuple(gpu.partition(problem, counts))
+        return tuple(launch.partition(problem, counts))
     check_lengths(problem)
     from adaptkit.search import cpu
 
@@ -96,7 +95,7 @@ def _best_paths_backward(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Tensor
     offsets, *saved = ctx.saved_tensors
     paths, grad = Paths(*saved), grad[..., None]
     emissions, durations, tails, weights = ctx.shapes
-    if ctx.needs_input_grad[0]:
+    if ctx.needs_input_grad[0] and emissions[2] > 0:
         each = torch.where(paths.columns >= 0, grad, 0).mT
         grads[0] = grad.new_zeros(emissions).scatter_add_(2, paths.columns.clamp(min=0).mT, each)
     if ctx.needs_input_grad[1] or ctx.needs_input_grad[2]:
