@@ -11,7 +11,7 @@ import shutil
 import sys
 import uuid
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -19,7 +19,7 @@ import platformdirs
 
 from adaptkit.errors import InputError
 
-__all__ = ["atomic_file", "atomic_folder", "cache_folder", "read_text", "safe_name"]
+__all__ = ["atomic_file", "atomic_folder", "cache_folder", "read_text", "safe_name", "safe_names"]
 
 MAX_TEXT_BYTES = 1 << 30
 
@@ -234,3 +234,15 @@ def safe_name(text: str) -> str:
     if len(name) > _MAX_NAME_BYTES:
         name = name[: _MAX_NAME_BYTES - 34] + b"%%" + hashlib.sha256(name).hexdigest()[:32].encode()
     return name.decode(errors="ignore")
+
+
+def safe_names(texts: Iterable[str]) -> dict[str, str]:
+    """A :func:`safe_name` for each text, distinct even where the file system ignores case."""
+    names, taken = {}, set()
+    for text in texts:
+        name = safe_name(text)
+        if name.casefold() in taken:
+            name += "%%" + hashlib.sha256(name.encode()).hexdigest()[:8]
+        taken.add(name.casefold())
+        names[text] = name
+    return names

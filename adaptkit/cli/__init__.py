@@ -1,0 +1,1 @@
+"""The command line: Hydra, messages, progress bars and exit codes."""

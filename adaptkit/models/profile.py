@@ -11,7 +11,7 @@ from safetensors import safe_open
 from torch import Tensor
 
 from adaptkit.errors import InputError
-from adaptkit.files import atomic_file, safe_name
+from adaptkit.files import atomic_file, safe_names
 from adaptkit.models import storage
 from adaptkit.models.acoustic import AcousticModel
 
@@ -95,14 +95,9 @@ def _digest(tensors: Mapping[str, Tensor]) -> str:
 
 def save_profiles(profiles: Mapping[str, Profile], folder: str | Path) -> None:
     """Write ``SPEAKER.safetensors`` for each profile. Other speakers' files stay."""
-    # On a file system that ignores case, "Ann" must not overwrite "ann".
-    taken: set[str] = set()
+    names = safe_names(profile.speaker for profile in profiles.values())
     for profile in profiles.values():
-        name = safe_name(profile.speaker)
-        if name.casefold() in taken:
-            name += "%%" + hashlib.sha256(name.encode()).hexdigest()[:8]
-        taken.add(name.casefold())
-        profile.save(Path(folder) / (name + _SUFFIX))
+        profile.save(Path(folder) / (names[profile.speaker] + _SUFFIX))
 
 
 def load_profiles(path: str | Path) -> dict[str, Profile]:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from adaptkit.language.compiler import WordGraph
+from adaptkit.models import AcousticModel
 from adaptkit.recognition.hypothesis import Hypothesis
 from adaptkit.search import Graph, log_partition
 
@@ -65,3 +66,18 @@ def with_fit(
         fits = ((scale * shortfall[first:end].mean()).exp() for first, end in hypothesis.spans)
         rated.append(replace(hypothesis, confidences=tuple(map(float, fits))))
     return rated
+
+
+@torch.no_grad()
+def implausible_words(hypothesis: Hypothesis, model: AcousticModel) -> list[str]:
+    """Describe the words that last a third of their usual time, or three times it and a second."""
+    table, tails = (part.double().exp().cpu() for part in model.log_durations())
+    width, last = table.shape[1], table[:, -1] * tails / (1 - tails)
+    means = (table * torch.arange(1, width + 1)).sum(1) + last * (width + 1 / (1 - tails))
+    usual = means.numpy()[hypothesis.columns] * (hypothesis.durations > 0)
+    hop, found = model.front_end.hop_seconds, []
+    for word, (first, end) in zip(hypothesis, hypothesis.spans, strict=True):
+        seconds, expected = (end - first) * hop, usual[first:end].sum() * hop
+        if seconds < expected / 3 or seconds > max(3 * expected, 1.0):
+            found.append(f"{word} at {first * hop:.2f} s lasts {seconds:.2f} s, not {expected:.2f}")
+    return found

@@ -1,0 +1,41 @@
+"""``adaptkit adapt``."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from adaptkit.adaptation import Adaptation
+from adaptkit.cli.console import show
+from adaptkit.cli.loading import open_profiles, open_recognizer
+from adaptkit.data import read_corpus
+from adaptkit.errors import InputError
+from adaptkit.language import check_vocabulary
+from adaptkit.models import save_profiles
+
+
+def adapt(
+    model: Path,
+    data: Path,
+    out: Path,
+    method: Adaptation,
+    supervised: bool,
+    grammar: Path | None,
+    profiles: Path | None,
+    lexicon: Path | None,
+    skip_unknown: bool,
+    encoding: str | None,
+    allow: Sequence[str],
+    device: str,
+) -> dict[str, float]:
+    if out.is_file() or (out / "model.json").exists():
+        raise InputError(f"{out} is a file or a model. Name another folder for the profiles.")
+    recognizer = open_recognizer(model, lexicon, grammar, encoding, allow, device)
+    corpus = read_corpus(data, need_text=supervised, encoding=encoding)
+    if supervised:
+        corpus = check_vocabulary(corpus, recognizer.model.lexicon, skip_unknown)
+    made = method.adapt(recognizer, corpus, open_profiles(profiles), supervised=supervised)
+    save_profiles(made, out)
+    show(*made.values(), f"Saved {len(made)} profile(s) in {out}.")
+    frames = sum(profile.frames for profile in made.values())
+    if not frames:
+        raise InputError(f"Nothing in {data} could be used, so the profiles change nothing.")
+    return {"frames": frames}

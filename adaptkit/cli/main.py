@@ -1,0 +1,23 @@
+"""The ``adaptkit`` command. Help is answered before anything slow is imported."""
+
+import sys
+from collections.abc import Sequence
+
+from adaptkit import __version__
+from adaptkit.cli import usage
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    command, *words = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command in ("-h", "--help", "help"):
+        print(usage.overview())
+    elif command == "--version":
+        print(f"adaptkit {__version__}")
+    elif command not in usage.COMMANDS:
+        sys.exit(f"error: there is no command {command!r}. Use {', '.join(usage.COMMANDS)}.")
+    elif {"-h", "--help"} & set(words):
+        print(usage.of(command))
+    else:
+        from adaptkit.cli.jobs import launch
+
+        launch(command, words)

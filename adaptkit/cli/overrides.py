@@ -1,0 +1,71 @@
+"""From what a person types to what Hydra's parser accepts."""
+
+import os
+import re
+from collections.abc import Sequence
+
+from hydra.core.config_store import ConfigStore
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from adaptkit.errors import InputError
+
+_PATH_KEYS = {
+    "baseline",
+    "corpus.root",
+    "data",
+    "grammar",
+    "hyp",
+    "lexicon",
+    "model",
+    "out",
+    "profiles",
+    "ref",
+}
+
+
+def for_hydra(words: Sequence[str]) -> list[str]:
+    """Quote paths, define chains of methods, and put the flags after the settings."""
+    sweep = bool({"-m", "--multirun"} & set(words))
+    settings, flags = [], []
+    for previous, word in zip(["", *words], words, strict=False):
+        key, equals, value = word.partition("=")
+        if word.startswith("-") or (not equals and previous.startswith("-")):
+            flags.append(word)
+        elif not equals and not word.startswith("~"):
+            raise InputError(
+                f"{word!r} is not a setting. Write key=value, with no spaces around the =, and "
+                "put a path that has spaces in quotes."
+            )
+        elif key.lstrip("+") in _PATH_KEYS:
+            settings.append(f"{key}={_paths(key, value, sweep)}")
+        else:
+            settings.append(word)
+            if key == "method":
+                for chain in re.findall(r"\w+(?:\+\w+)+", value):
+                    _define_chain(chain)
+    return settings + flags
+
+
+def _paths(key: str, value: str, sweep: bool) -> str:
+    if not value:
+        raise InputError(f"{key}= needs a path after it.")
+    if not os.path.lexists(value):
+        if value == "null" or value[0] == value[-1] in "'\"":
+            return value
+        if sweep and key != "out":
+            return ",".join(_paths(key, part, False) for part in value.split(","))
+    return QuotedString(value, Quote.single).with_quotes()
+
+
+def _define_chain(chain: str) -> None:
+    """Make ``a+b`` a choice of method, whose steps' settings are ``method.a`` and ``method.b``."""
+    steps = chain.split("+")
+    keys = [f"{step}_{n + 1}" if step in steps[:n] else step for n, step in enumerate(steps)]
+    node = {
+        "defaults": ["_self_", *(f"/method/{s}@{k}" for s, k in zip(steps, keys, strict=True))],
+        "_target_": "adaptkit.adaptation.Chain",
+        "passes": 1,
+        "min_confidence": 0.0,
+        "confidence_power": 0.0,
+    }
+    ConfigStore.instance().store(chain, node, group="method")

@@ -1,0 +1,60 @@
+"""``adaptkit recognize``."""
+
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from adaptkit.cli.console import show
+from adaptkit.cli.loading import open_profiles, open_recognizer
+from adaptkit.data import read_corpus, write_trn
+from adaptkit.errors import InputError
+from adaptkit.files import atomic_file
+from adaptkit.recognition import Hypothesis
+
+if TYPE_CHECKING:
+    from adaptkit.adaptation import Adaptation
+
+
+def recognize(
+    model: Path,
+    data: Path,
+    out: Path,
+    grammar: Path | None,
+    profiles: Path | None,
+    nbest: int | None,
+    beam: float | None,
+    weights: Mapping[str, float | None],
+    lexicon: Path | None,
+    encoding: str | None,
+    allow: Sequence[str],
+    device: str,
+    method: "Adaptation | None" = None,
+) -> dict[str, float]:
+    if out.is_dir() or out.resolve() == data.resolve():
+        raise InputError(f"{out} is a folder or the data itself. Name a .trn file to write.")
+    if nbest is not None and method is not None:
+        raise InputError("For nbest, run `adaptkit adapt supervised=false` and give profiles=.")
+    recognizer = open_recognizer(model, lexicon, grammar, encoding, allow, device)
+    chosen = {name: value for name, value in weights.items() if value is not None}
+    recognizer.weights, recognizer.beam = recognizer.weights.replace(**chosen), beam
+    corpus, known = read_corpus(data, need_text=False, encoding=encoding), open_profiles(profiles)
+    if nbest is not None:
+        _write_lists(out.with_suffix(".nbest.jsonl"), recognizer.nbest(corpus, nbest, known))
+    if method is None:
+        hypotheses = recognizer.recognize(corpus, known)
+    else:
+        hypotheses = method.recognize(recognizer, corpus, known)
+    write_trn(out, hypotheses)
+    if not any(hypothesis.found for hypothesis in hypotheses.values()):
+        raise InputError(f"No utterance in {data} fits the grammar, so {out} has no words.")
+    show(f"Wrote {len(hypotheses)} utterance(s) to {out}.")
+    return {"words": sum(map(len, hypotheses.values()))}
+
+
+def _write_lists(path: Path, lists: Mapping[str, Sequence[Hypothesis]]) -> None:
+    with atomic_file(path) as temporary, temporary.open("w", encoding="utf-8") as file:
+        for name, hypotheses in lists.items():
+            for rank, hypothesis in enumerate(hypotheses, 1):
+                row = {"id": name, "rank": rank, "text": str(hypothesis), "score": hypothesis.score}
+                print(json.dumps(row, ensure_ascii=False), file=file)

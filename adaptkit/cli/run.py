@@ -1,0 +1,62 @@
+"""``adaptkit run``."""
+
+from pathlib import Path
+
+from adaptkit.adaptation import Adaptation
+from adaptkit.cli.console import show
+from adaptkit.cli.score import present
+from adaptkit.data import Task, write_trn
+from adaptkit.evaluation import score, write_report
+from adaptkit.language import read_grammar, read_lexicon
+from adaptkit.models import save_profiles
+from adaptkit.recognition import Recognizer
+from adaptkit.training import Recipe, processes, train
+from adaptkit.training.metrics import read_metrics
+
+
+def run(
+    corpus: Task, recipe: Recipe, method: Adaptation, out: Path, device: str, seed: int
+) -> dict[str, float]:
+    lexicon = None if corpus.lexicon is None else read_lexicon(corpus.lexicon)
+    grammar = None if corpus.grammar is None else read_grammar(corpus.grammar)
+    model = train(corpus.train, lexicon, recipe, out=out / "model", device=device, seed=seed)
+    if processes.rank():
+        return {}
+    recognizer, notes = Recognizer(model, grammar), [f"Method: {method.name}"]
+    unadapted = recognizer.recognize(corpus.test)
+    if corpus.adapt is None:
+        adapted = method.recognize(recognizer, corpus.test)
+        notes.append("Adapted on the test speech, without its transcripts.")
+    else:
+        profiles = method.adapt(recognizer, corpus.adapt)
+        save_profiles(profiles, out / "profiles")
+        adapted = recognizer.recognize(corpus.test, profiles)
+        notes += map(str, profiles.values())
+    write_trn(out / "before.trn", unadapted)
+    write_trn(out / "after.trn", adapted)
+    before, after = score(corpus.test, unadapted), score(corpus.test, adapted)
+    present(after, before, ("before", "after"), out / "scores.json")
+    shown = corpus.test[0]
+    write_report(
+        out / "report.html",
+        before,
+        after,
+        curves=read_metrics(out / "model"),
+        utterance=shown,
+        words=adapted[shown.id].word_intervals,
+        phones=adapted[shown.id].unit_intervals if lexicon else (),
+        synthetic=corpus.synthetic,
+        notes=notes,
+        title=f"adaptkit on {corpus.name}",
+    )
+    speech = (
+        "synthetic speech, which says nothing about real speech"
+        if corpus.synthetic
+        else corpus.name
+    )
+    show(
+        f"\nWord error on {speech}:",
+        f"  {before.wer:.1f}% before adaptation, {after.wer:.1f}% after.",
+        f"Report: {out / 'report.html'}",
+    )
+    return {"wer": after.wer, "wer_before": before.wer}

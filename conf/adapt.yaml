@@ -1,0 +1,22 @@
+# Make a profile for each speaker. The model stays as it is.
+#
+#   adaptkit adapt model=model data=anna.csv out=profiles
+#   adaptkit adapt model=model data=anna/ out=profiles supervised=false method=fmllr+map
+defaults:
+  - method: auto
+  - hydra_defaults
+  - _self_
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+model: ???                # The folder that `adaptkit train` wrote
+data: ???                 # The speakers' speech: a manifest, a folder or one audio file
+out: ???                  # The folder to save the profiles in
+supervised: true          # false recognises the speech first, and so needs no transcripts
+grammar: null             # An ARPA or JSGF file for that recognition
+profiles: null            # Earlier profiles to continue
+lexicon: null             # Pronunciations to use instead of the model's own
+skip_unknown: false       # Leave out utterances with words that the lexicon lacks
+encoding: null            # The code page of text files that are not Unicode, such as cp1252
+allow: []                 # Your own classes or modules that the model may import
+device: auto              # cpu, cuda, cuda:1 or mps. auto is a GPU if there is one

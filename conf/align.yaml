@@ -1,0 +1,18 @@
+# Find when each word and phone is said.
+#
+#   adaptkit align model=model data=speech.csv out=textgrids
+defaults:
+  - hydra_defaults
+  - _self_
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+model: ???                # The folder that `adaptkit train` wrote
+data: ???                 # Transcribed speech: a manifest with audio, text and speaker, or a folder
+out: ???                  # The folder for each ID.TextGrid, words.ctm and phones.ctm
+profiles: null            # The folder that `adaptkit adapt` wrote
+lexicon: null             # Pronunciations to use instead of the model's own
+skip_unknown: false       # Leave out utterances with words that the lexicon lacks
+encoding: null            # The code page of text files that are not Unicode, such as cp1252
+allow: []                 # Your own classes or modules that the model may import
+device: auto              # cpu, cuda, cuda:1 or mps. auto is a GPU if there is one

@@ -1,0 +1,26 @@
+# Write down what is said. With a method, adapt to each speaker without transcripts.
+#
+#   adaptkit recognize model=model data=test.csv out=test.trn profiles=profiles
+#   adaptkit recognize model=model data=test.csv out=test.trn grammar=words.arpa method=auto
+defaults:
+  - method: null
+  - hydra_defaults
+  - _self_
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+model: ???                # The folder that `adaptkit train` wrote
+data: ???                 # A manifest, a folder or one audio file
+out: ???                  # The .trn file to write
+grammar: null             # An ARPA or JSGF file. Without one, any word may follow any word
+profiles: null            # The folder that `adaptkit adapt` wrote
+nbest: null               # Also write this many word strings for each utterance, as OUT.nbest.jsonl
+beam: null                # Narrower is quicker and less exact. By default it suits the grammar
+weights:                  # Replace the decoding weights that training chose
+  language: null
+  insertion_penalty: null
+  duration: null
+lexicon: null             # Pronunciations to use instead of the model's own
+encoding: null            # The code page of text files that are not Unicode, such as cp1252
+allow: []                 # Your own classes or modules that the model may import
+device: auto              # cpu, cuda, cuda:1 or mps. auto is a GPU if there is one

@@ -1,0 +1,16 @@
+# Train, recognise, adapt and recognise again, then print both error rates.
+#
+#   adaptkit run
+#   adaptkit run corpus=an4 corpus.root=DIR recipe=sat method=auto
+defaults:
+  - corpus: synthetic
+  - recipe: gmm
+  - method: auto
+  - hydra_defaults
+  - _self_
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+out: outputs/run          # Gets the model, profiles, hypotheses, scores and report.html
+device: auto              # cpu, cuda, cuda:1 or mps. auto is a GPU if there is one
+seed: 0                   # Fixes everything that is drawn at random

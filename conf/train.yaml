@@ -1,0 +1,19 @@
+# Train a recogniser. If it is interrupted, the same command resumes.
+#
+#   adaptkit train data=train.csv out=model
+#   adaptkit train data=train.csv out=model lexicon=words.dic recipe=sat
+defaults:
+  - recipe: gmm
+  - hydra_defaults
+  - _self_
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+data: ???                 # Transcribed speech: a manifest with audio, text and speaker, or a folder
+out: ???                  # The folder to save the model in
+lexicon: null             # Lines of WORD PHONE PHONE ... Without one, each word gets its own model
+grammar: null             # Tune the decoding weights for this ARPA or JSGF file, instead of for any
+skip_unknown: false       # Leave out utterances with words that the lexicon lacks
+encoding: null            # The code page of text files that are not Unicode, such as cp1252
+device: auto              # cpu, cuda, cuda:1 or mps. auto is a GPU if there is one
+seed: 0                   # Fixes everything that is drawn at random
