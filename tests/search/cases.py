@@ -2,18 +2,28 @@
 
 import math
 import os
+from importlib.util import find_spec
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 import torch
 from hypothesis import strategies as st
 
-from adaptkit.search import Graph
+from adaptkit.search import Graph, viterbi
 
-BACKENDS = ["reference", "numba"]
 DEVICE = os.environ.get("ADAPTKIT_TEST_DEVICE", "cpu")
+HAS_TRITON = find_spec("triton") is not None
+BACKENDS = ["reference", "numba", "triton"] if HAS_TRITON else ["reference", "numba"]
 
 seeds = st.integers(0, 2**31)
+
+
+def draws(count, interpreted, backends=BACKENDS):
+    """Run a test on ``count`` seeds for each back end, or on fewer under Triton's interpreter."""
+    slow = {"triton": interpreted} if DEVICE == "cpu" else {}
+    pairs = [(backend, seed) for backend in backends for seed in range(slow.get(backend, count))]
+    return pytest.mark.parametrize(("backend", "seed"), pairs)
 
 
 class Case(NamedTuple):
@@ -30,6 +40,10 @@ class Case(NamedTuple):
     @property
     def leaves(self):
         return [self.emissions, self.durations, self.tails, *(g.weights for g in self.graphs)]
+
+
+def best_score(*arguments, **options):
+    return viterbi(*arguments, **options).score
 
 
 def scores(rng, *shape, holes=0.1, dtype=torch.float64):
@@ -49,6 +63,15 @@ def random_graph(rng, width, states, junctions, arcs, holes, dtype):
     weights = scores(rng, len(pairs), holes=holes / 2, dtype=dtype)
     labels = rng.integers(-3, 2, len(pairs)).clip(min=-1)
     return Graph(rng.integers(width, size=states), sources, targets, weights, labels, junctions)
+
+
+def word_loop(rng, words, width, dtype=torch.float64):
+    """Words of two states around one junction, with a self-loop on each second state."""
+    heads, hub = np.arange(0, 2 * words, 2), np.full(words, 2 * words)
+    sources = np.concatenate([[Graph.START, hub[0]], hub, heads, heads + 1, heads + 1])
+    targets = np.concatenate([[hub[0], Graph.END], heads, heads + 1, heads + 1, hub])
+    weights = scores(rng, len(sources), holes=0.0, dtype=dtype)
+    return Graph(rng.integers(width, size=2 * words), sources, targets, weights, None, 1)
 
 
 def random_case(seed, frames=4, states=3, junctions=3, longest=3, holes=0.1, dtype=torch.float64):

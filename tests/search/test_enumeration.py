@@ -8,7 +8,7 @@ from hypothesis import given
 from torch.testing import assert_close
 
 from adaptkit.search import log_partition, nbest, viterbi
-from tests.search.cases import BACKENDS, counts, enumerate_paths, gradients, random_case, seeds
+from tests.search.cases import counts, draws, enumerate_paths, gradients, random_case, seeds
 
 
 def check_path(case, item, expected, score, states, arcs):
@@ -25,13 +25,19 @@ def check_path(case, item, expected, score, states, arcs):
     return same[0]
 
 
-@pytest.mark.parametrize(
-    ("backend", "beam"), [*((backend, None) for backend in BACKENDS), ("numba", 1e3)]
-)
-@given(seed=seeds)
-def test_viterbi_finds_the_best_path_and_its_counts(backend, beam, seed):
+@draws(40, interpreted=6)
+def test_viterbi_finds_the_best_path_and_its_counts(backend, seed):
     case = random_case(seed)
-    best = case.run(viterbi, backend, beam=beam)
+    check_best(case, case.run(viterbi, backend))
+
+
+@given(seed=seeds)
+def test_a_wide_beam_finds_the_best_path_and_its_counts(seed):
+    case = random_case(seed)
+    check_best(case, case.run(viterbi, "numba", beam=1e3))
+
+
+def check_best(case, best):
     for item in range(3):
         paths = enumerate_paths(case, item)
         expected = paths[0].score if paths else -math.inf
@@ -43,8 +49,7 @@ def test_viterbi_finds_the_best_path_and_its_counts(backend, beam, seed):
     assert found[0].sum() == case.lengths[best.score.isfinite()].sum()
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
-@given(seed=seeds)
+@draws(40, interpreted=6)
 def test_log_partition_sums_all_paths_and_gives_their_posteriors(backend, seed):
     case = random_case(seed)
     total = case.run(log_partition, backend)

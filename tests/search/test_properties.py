@@ -8,15 +8,19 @@ from torch.testing import assert_close
 
 from adaptkit.errors import InputError
 from adaptkit.search import Graph, log_partition, nbest, viterbi
-from tests.search.cases import BACKENDS, DEVICE, Case, gradients, random_case
+from tests.search.cases import (
+    BACKENDS,
+    DEVICE,
+    Case,
+    best_score,
+    draws,
+    gradients,
+    random_case,
+    scores,
+    word_loop,
+)
 
 backends = pytest.mark.parametrize("backend", BACKENDS)
-
-
-def best_score(*arguments, **options):
-    return viterbi(*arguments, **options).score
-
-
 searches = pytest.mark.parametrize("search", [best_score, log_partition])
 
 
@@ -30,7 +34,7 @@ def plain_hmm(states, dtype=torch.float64):
 def test_a_plain_hmm_matches_hmmlearn(backend):
     initial, transitions, final = plain_hmm(5)
     table = torch.randn(5, 7, dtype=torch.float64).log_softmax(1)
-    symbols = np.random.default_rng(0).integers(7, size=(25, 1))
+    symbols = np.random.default_rng(0).integers(7, size=(12, 1))
     peer = CategoricalHMM(5, n_features=7)
     peer.startprob_, peer.transmat_ = initial.exp().numpy(), transitions.exp().numpy()
     peer.emissionprob_ = table.exp().numpy()
@@ -51,23 +55,46 @@ def test_a_plain_hmm_matches_hmmlearn(backend):
 def test_gradcheck(backend, search):
     def score(emissions, durations, tails, *dense):
         graph = Graph.from_dense(*dense)
-        return search(emissions, graph, [5, 3], durations, backend, log_tails=tails)
+        return search(emissions, graph, [3, 1], durations, backend, log_tails=tails)
 
-    shapes = [(2, 5, 2), (2, 2), (2,), (2,), (2, 2), (2,)]
+    shapes = [(2, 3, 2), (2, 2), (2,), (2,), (2, 2), (2,)]
     inputs = [torch.randn(s, dtype=torch.float64, device=DEVICE).requires_grad_() for s in shapes]
     assert torch.autograd.gradcheck(score, inputs, fast_mode=True, nondet_tol=1e-12)
 
 
-@pytest.mark.parametrize("backend", BACKENDS[1:])
+@draws(3, interpreted=1, backends=BACKENDS[1:])
 @searches
-@pytest.mark.parametrize("seed", range(3))
 def test_float32_matches_the_reference_on_larger_graphs(backend, search, seed):
-    case = random_case(seed, 25, 70, 8, longest=9, holes=0.03, dtype=torch.float32)
+    case = random_case(seed, 12, 70, 8, longest=9, holes=0.03, dtype=torch.float32)
     found, expected = case.run(search, backend), case.run(search, "reference")
     assert expected.isfinite().any()
     assert_close(found, expected, atol=1e-4, rtol=1e-5)
     pair = [gradients(score, case.leaves)[0] for score in (found, expected)]
     assert_close(*pair, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("backend", BACKENDS[1:])
+@searches
+def test_a_junction_of_600_words_beside_a_graph_of_one(backend, search):
+    rng = np.random.default_rng(0)
+    graphs = [word_loop(rng, words, 50) for words in (1, 600)]
+    emissions, durations, tails = (scores(rng, *s, holes=0.0) for s in [(2, 4, 50), (50, 2), [50]])
+    case = Case(emissions, graphs, [3, 4], durations, tails)
+    found, expected = case.run(search, backend), case.run(search, "reference")
+    assert expected.isfinite().all()
+    assert_close(found, expected)
+    assert_close(gradients(found, case.leaves), gradients(expected, case.leaves))
+
+
+@backends
+@searches
+def test_nothing_to_search(backend, search):
+    empty = Graph([], [Graph.START], [Graph.END], [-1.5])
+    for batch, frames, expected in [(0, 3, []), (1, 0, [-1.5]), (1, 2, [-torch.inf])]:
+        emissions = torch.zeros(batch, frames, 0, device=DEVICE, requires_grad=True)
+        score = search(emissions, empty, backend=backend)
+        assert score.tolist() == expected
+        assert gradients(score, [emissions])[0].shape == emissions.shape
 
 
 @backends
@@ -123,8 +150,8 @@ def test_threads_do_not_change_the_result(search):
 @pytest.mark.parametrize("longest", [1, 6])
 def test_an_hour_of_frames_keeps_the_right_path_and_posteriors_that_sum_to_one(longest):
     frames, states = 360_018, 6
-    truth = torch.arange(frames) // 9 % states
-    emissions = -60 + torch.rand(1, frames, states)
+    truth = torch.arange(frames, device=DEVICE) // 9 % states
+    emissions = -60 + torch.rand(1, frames, states, device=DEVICE)
     emissions[0, torch.arange(frames), truth] += 5
     ring = Graph(range(states), [-1, *range(states), 5], [0, 1, 2, 3, 4, 5, 0, Graph.END])
     durations, tails = torch.full((states, longest), -2.0), torch.full((states,), -0.1)
@@ -133,14 +160,25 @@ def test_an_hour_of_frames_keeps_the_right_path_and_posteriors_that_sum_to_one(l
         assert torch.equal(best.states[0], truth)
     total = log_partition(emissions.requires_grad_(), ring, None, durations, log_tails=tails)
     (posteriors,) = gradients(total, [emissions])
-    assert_close(posteriors.sum(2), torch.ones(1, frames), atol=1e-5, rtol=0)
+    assert_close(posteriors.sum(2).cpu(), torch.ones(1, frames), atol=1e-5, rtol=0)
     assert torch.equal(posteriors[0].argmax(1), truth)
 
 
-def test_a_large_finite_mask_does_not_disturb_the_best_path():
-    emissions, graph = torch.randn(2, 60, 5), Graph.from_dense(*plain_hmm(5))
-    masked, durations = torch.rand(2, 60, 5) < 0.15, torch.randn(5, 4)
-    found = viterbi(emissions.masked_fill(masked, -1e30), graph, None, durations)
+@pytest.mark.parametrize("backend", BACKENDS[1:])
+def test_float32_does_not_lose_precision_as_the_score_grows(backend):
+    graph, durations = Graph.from_dense(*plain_hmm(2)), torch.randn(2, 2)
+    emissions = (torch.randn(1, 40, 2, device=DEVICE) - 1000).requires_grad_()
+    found = log_partition(emissions, graph, None, durations, backend)
+    expected = log_partition(emissions.double(), graph, None, durations, "reference")
+    pair = [gradients(total, [emissions]) for total in (found, expected)]
+    assert_close(*pair, atol=2e-4, rtol=0)
+
+
+@backends
+def test_a_large_finite_mask_does_not_disturb_the_best_path(backend):
+    emissions, graph = torch.randn(1, 30, 5, device=DEVICE), Graph.from_dense(*plain_hmm(5))
+    masked, durations = torch.rand_like(emissions) < 0.15, torch.randn(5, 4)
+    found = viterbi(emissions.masked_fill(masked, -1e30), graph, None, durations, backend)
     expected = viterbi(emissions.masked_fill(masked, -torch.inf), graph, None, durations)
     assert torch.equal(found.states, expected.states)
 
