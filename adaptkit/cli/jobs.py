@@ -7,7 +7,8 @@ import os
 import re
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import hydra
@@ -28,22 +29,29 @@ def launch(command: str, words: Sequence[str]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"
     given = sys.argv
     try:
-        sys.argv = ["adaptkit", *overrides.for_hydra(words), f"--config-name={command}"]
-        hydra.main("pkg://adaptkit.conf", version_base="1.3")(_job)()
+        with _exit_at_mistakes():
+            sys.argv = ["adaptkit", *overrides.for_hydra(words), f"--config-name={command}"]
+            hydra.main("pkg://adaptkit.conf", version_base="1.3")(_job)()
+    finally:
+        sys.argv = given
+
+
+@contextmanager
+def _exit_at_mistakes() -> Iterator[None]:
+    try:
+        yield
     except _MISTAKES as error:
         console.complain(_explained(error))
         sys.exit(1)
     except KeyboardInterrupt:
         sys.exit(130)
-    finally:
-        sys.argv = given
 
 
 def _job(config: DictConfig) -> float:
     """Give a sweeper the command's first figure."""
     job = HydraConfig.get()
     if job.mode != RunMode.MULTIRUN:
-        with console.reporting():
+        with _exit_at_mistakes(), console.reporting():
             _execute(config)
         return 0.0
     folder, figures, failure = Path(job.runtime.output_dir), {}, None

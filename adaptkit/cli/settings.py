@@ -1,13 +1,13 @@
 """From a composed config to a command's arguments, with each mistake named by its key."""
 
 import inspect
+import pkgutil
 import types
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, get_args
 
-from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from adaptkit.errors import InputError
@@ -18,7 +18,7 @@ _PLAIN = {bool: "true or false", int: "a whole number", float: "a number", str: 
 def arguments(config: DictConfig, function: Callable, overrides: Sequence[str]) -> dict[str, Any]:
     """The config as ``function``'s keyword arguments, with every ``_target_`` built."""
     if missing := sorted(OmegaConf.missing_keys(config)):
-        raise InputError(f"Give {' and '.join(f'{key}=...' for key in missing)}. See --help.")
+        raise InputError(f"Give {' and '.join(f'{key}=...' for key in missing)} (see --help).")
     _forget_replaced(config, {override.partition("=")[0].lstrip("+") for override in overrides})
     values: Any = OmegaConf.to_container(config, resolve=True)
     return _checked(function, values, "")
@@ -45,10 +45,9 @@ def _build(value: Any, key: str) -> Any:
         return {name: _build(item, f"{key}.{name}") for name, item in value.items()}
     name, later = value.pop("_target_"), value.pop("_partial_", False)
     try:
-        target = get_object(name)
-    except (ImportError, ValueError) as error:
-        cause = error.__cause__ or error
-        raise InputError(f"{key}._target_={name} cannot be imported: {cause}.") from None
+        target = pkgutil.resolve_name(name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(f"{key}._target_={name} cannot be imported: {error}.") from None
     keywords = _checked(target, value, f"{key}.", partly=later)
     return partial(target, **keywords) if later else target(**keywords)
 

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+
+from adaptkit import AcousticModel, Recognizer, score, train
+from adaptkit.adaptation import FMLLR
+from adaptkit.data.synthesis import PRONUNCIATIONS
+from adaptkit.language import Lexicon, Units
+from adaptkit.training import EMTrainer, GMMRecipe, SATRecipe, StateTying
+from adaptkit.training.metrics import read_metrics
+
+
+def test_a_planted_context_effect_is_found_and_carries_to_unseen_contexts():
+    """x sounds different after a vowel. It was never heard after i, which sounds like a vowel."""
+    sounds = {"a": 5.0, "e": 5.3, "i": 4.8, "p": -5.0, "t": -5.2, "k": -4.9}
+    means = {(unit, 0, "", ""): mean for unit, mean in sounds.items()}
+    means |= {("x", 0, left, ""): float(left in "ae") * 3 for left in "aept"}
+    moments = np.array([[500, 500 * mean, 500 * (1 + mean**2)] for mean in means.values()])
+    plain = Units(dict.fromkeys([*sounds, "x"], 1))
+    tied = Units(plain.lengths, trees=StateTying().grow(plain, list(means), moments))
+    after = {left: tied.columns([left, "x"])[1] for left in sounds}
+    assert after["a"] == after["e"] == after["i"] != after["p"] == after["t"] == after["k"]
+    assert tied.num_columns == plain.num_columns + 1
+    assert not StateTying(min_frames=1001).grow(plain, list(means), moments)
+    assert not StateTying(states=7).grow(plain, list(means), moments)
+
+
+@pytest.fixture(scope="module")
+def folder(digits, tmp_path_factory):
+    lexicon = Lexicon({word: [phones] for word, phones in PRONUNCIATIONS.items()})
+    em = EMTrainer(gaussians=2, silence_gaussians=2)
+    tying = StateTying(min_frames=30, min_gain=50)
+    recipe = SATRecipe(base=GMMRecipe(em=em, iterations=3), tying=tying, em=em)
+    out = tmp_path_factory.mktemp("sat") / "model"
+    train(digits.train, lexicon, recipe, out=out)
+    return out
+
+
+def test_every_iteration_raises_the_likelihood(folder):
+    values = [row["log_likelihood"] for row in read_metrics(folder) if row["stage"] == "tied"]
+    assert len(values) == 6 and (np.diff(values[:4]) > 0).all()  # Then the speech changes.
+
+
+def test_adaptation_changes_to_the_canonical_mixtures(digits, folder):
+    model = AcousticModel.load(folder)
+    assert model.units.trees and model.projection.context == 3
+    recognizer = Recognizer(model)
+    profiles = FMLLR().adapt(recognizer, digits.adapt)
+    for profile in profiles.values():
+        assert profile.apply(model).emissions is model.priors["canonical"] and profile.gain > 0
+    assert score(digits.test, recognizer.recognize(digits.test, profiles)).wer < 5
