@@ -225,7 +225,7 @@ def _plan(
 
 
 def synthetic(
-    train_speakers: int = 12, test_speakers: int = 4, utterances: int = 12, seed: int = 0
+    train_speakers: int = 6, test_speakers: int = 4, utterances: int = 12, seed: int = 0
 ) -> Task:
     """Synthetic strings of three to five digits at 8 kHz, which need no download.
 

@@ -163,16 +163,18 @@ class GaussianMixture(Emissions):
         frames, weights, columns = self._flatten(features, weights, columns)
         sums, terms, _ = mixture._accumulate(frames, weights, columns, by_frame=True)
         size = self.num_features
-        extended = nn.functional.pad(inputs.reshape(-1, size).double(), (0, 1), value=1.0)
-        precisions = -2 * terms[:, 1 + size : 1 + 2 * size].double()
+        extended = nn.functional.pad(inputs.reshape(-1, size).to(terms), (0, 1), value=1.0)
+        precisions = -2 * terms[:, 1 + size : 1 + 2 * size]
         rows, others = torch.tril_indices(size + 1, size + 1, device=sums.device)
         packed = sums.new_zeros(size, len(rows))
-        for part, weight in zip(extended.split(512), precisions.split(512), strict=True):
+        # Short runs of frames stay in cache, and lose little before they are summed in float64.
+        step = 256 if frames.is_cpu else 4096
+        for part, weight in zip(extended.split(step), precisions.split(step), strict=True):
             part = part.T.contiguous()
-            packed += weight.T @ (part[rows] * part[others]).T
+            packed += weight.T @ (part.index_select(0, rows) * part.index_select(0, others)).T
         quadratic = sums.new_zeros(size, size + 1, size + 1)
         quadratic[:, rows, others] = quadratic[:, others, rows] = packed
-        linear = terms[:, 1 : 1 + size].double().T @ extended
+        linear = terms[:, 1 : 1 + size].double().T @ extended.double()
         return TransformStats(sums[:, 0].sum(), linear, quadratic)
 
     def _diagonal(self) -> "GaussianMixture":

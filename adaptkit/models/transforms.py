@@ -10,7 +10,8 @@ from adaptkit.models.statistics import TransformStats
 STRUCTURES = ("full", "block", "diagonal", "bias")
 """The forms of a transform ``[A, b]``, richest first. Every one has the bias ``b``."""
 
-_WORST_CONDITION = 1e9
+# Products of float32 frames are no more exact than this.
+_WORST_CONDITION = 1e6
 _SWEEPS = 10
 
 
