@@ -58,7 +58,8 @@ def test_every_kernel_compiles_for_nvidia_and_amd():
 
 @interpreted
 def test_leaving_out_any_barrier_is_caught_as_a_race(watcher):
-    emissions, graph = small_search(frames=1)
+    emissions, _ = small_search(frames=1)
+    graph = Graph([0], [Graph.START, 1, 0, 1], [1, 0, 1, Graph.END], num_junctions=1)
     log_partition(emissions, graph, backend="triton")
     assert len(watcher.barriers) == 6
     for barrier in sorted(watcher.barriers):

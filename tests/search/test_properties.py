@@ -100,10 +100,10 @@ def test_nothing_to_search(backend, search):
 @backends
 @searches
 def test_a_batch_equals_its_items_alone_whatever_the_padding_holds(backend, search):
-    case = random_case(5, frames=9, states=6, holes=0.0)
-    lengths = [9, 4, 7]
+    case = random_case(5, frames=6, states=6, holes=0.0)
+    lengths = [6, 2, 4]
     padded = case.emissions.detach().clone()
-    padded[1, 4:], padded[2, 7:] = torch.nan, torch.inf
+    padded[1, 2:], padded[2, 4:] = torch.nan, torch.inf
     case = case._replace(emissions=padded.requires_grad_(), lengths=lengths)
     together = case.run(search, backend)
     alone = [

@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from adaptkit.search import layout, reference
 from adaptkit.search.gpu import launch
@@ -15,14 +14,14 @@ def matches_reference(device: torch.device, dtype: torch.dtype, block: int) -> b
     exact = _word_loop(rng, states=3 * block // 4)
     inputs = [part.to(device, dtype) for part in exact[:4]]
     inputs += [part.to(device) for part in exact[4:7]]
-    problem = exact._replace(**dict(zip(Problem._fields, inputs, strict=False)))
+    problem = Problem._make([*inputs, *exact[7:]])
     best, total = launch.viterbi(problem), launch.partition(problem, counts=True)
 
     pairs = list(zip(best, reference.viterbi(exact), strict=True))
     pairs.append((total.score, reference.log_partition(exact)))
     # Autograd is off inside an operator, so each gradient is checked along one direction.
     for name, counts in zip(Problem._fields, total[1:], strict=False):
-        values: Tensor = getattr(exact, name)
+        values = getattr(exact, name)
         direction = torch.from_numpy(rng.normal(size=values.shape))
         above, below = (
             reference.log_partition(exact._replace(**{name: values + step * direction}))
