@@ -32,7 +32,7 @@ class MAP(Adaptation):
             labelling them all beforehand.
     """
 
-    weight: float = 10.0
+    weight: float = 3.0
     covariance_weight: float | None = None
     mixture_weight: float | None = None
     min_samples: int = 1

@@ -1,6 +1,6 @@
 # Move each Gaussian towards the speaker's frames.
 _target_: adaptkit.adaptation.MAP
-weight: 10.0
+weight: 3.0
 covariance_weight: null
 mixture_weight: null
 min_samples: 1

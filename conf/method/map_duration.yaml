@@ -2,7 +2,7 @@
 _target_: adaptkit.adaptation.Chain
 map:
   _target_: adaptkit.adaptation.MAP
-  weight: 10.0
+  weight: 3.0
   min_samples: 1
 duration:
   _target_: adaptkit.adaptation.DurationMAP
