@@ -15,7 +15,7 @@ def score(
 ) -> dict[str, float]:
     reference = read_transcripts(ref, encoding)
     system = evaluation.score(reference, read_transcripts(hyp, encoding))
-    other = baseline and evaluation.score(reference, read_transcripts(baseline, encoding))
+    other = evaluation.score(reference, read_transcripts(baseline, encoding)) if baseline else None
     present(system, other, ("baseline", "hyp"), out)
     return {"wer": system.wer, "ser": system.ser}
 

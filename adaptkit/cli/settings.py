@@ -56,9 +56,8 @@ def _checked(
     target: Callable, values: dict[str, Any], prefix: str, partly: bool = False
 ) -> dict[str, Any]:
     # A class's own signature is that of __new__, if it has one.
-    signature = inspect.signature(
-        partial(target.__init__, None) if isinstance(target, type) else target
-    )  # type: ignore[misc]
+    own: Any = target
+    signature = inspect.signature(partial(own.__init__, None) if inspect.isclass(target) else own)
     try:
         (signature.bind_partial if partly else signature.bind)(**values)
     except TypeError as error:

@@ -83,7 +83,7 @@ def compile_grammar(grammar: Grammar, lexicon: Lexicon, units: Units) -> WordGra
     columns: list[int] = []
     state_words: list[int] = []
     successors: list[int] = []
-    chains = []
+    chains: list[tuple[int, tuple[str, ...]]] = []
     arcs = [(Graph.START, total + grammar.start, 0.0, -1)]
     arcs += [(total + node, Graph.END, weight, -1) for node, weight in grammar.finals.items()]
 

@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import Self, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -158,7 +158,7 @@ class AcousticModel(nn.Module):
         """
         model = _shallow_copy(self)
         if "canonical" in changes and "canonical" in self.priors:
-            model.emissions = self.priors["canonical"]
+            model.emissions = cast(Emissions, self.priors["canonical"])
         # Once the emissions have changed, the canonical ones no longer go with them.
         if any(name == "canonical" or name.startswith("emissions.") for name in changes):
             kept = {name: prior for name, prior in self.priors.items() if name != "canonical"}

@@ -49,11 +49,11 @@ def split_mixture(mixture: GaussianMixture, sizes: list[int]) -> GaussianMixture
         parents += ranked + ranked[: new - old]
         signs += [1] * (new - old) + [0] * (2 * old - new) + [-1] * (new - old)
         first += old
-    result = type(mixture)(**mixture.arguments | {"sizes": grown}).to(mixture.means)
+    result = type(mixture)(**dict(mixture.arguments, sizes=grown)).to(mixture.means)
     result.load_state_dict({name: value[parents] for name, value in mixture.state_dict().items()})
     sides = result.means.new_tensor(signs)
-    result.means += 0.2 * sides[:, None] * result.variances.sqrt()
-    result.logits -= math.log(2) * sides.abs()
+    result.means.add_(0.2 * sides[:, None] * result.variances.sqrt())
+    result.logits.sub_(math.log(2) * sides.abs())
     return result
 
 

@@ -74,7 +74,8 @@ class Profile:
             tensors = {name: file.get_tensor(name).clone() for name in names}
             if _digest(tensors) != header["sha256"]:
                 raise ValueError("its checksum has changed")
-            facts = {name: header[name] for name in _FACTS} | {"notes": tuple(header["notes"])}
+            facts = {name: header[name] for name in _FACTS}
+            facts["notes"] = tuple(facts["notes"])
             return cls(
                 **facts, changes=section(tensors, "changes"), state=section(tensors, "state")
             )

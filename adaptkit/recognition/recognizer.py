@@ -245,7 +245,7 @@ class Recognizer:
         activity: str,
         work: Callable[["Recognizer", Batch], list[Result]],
     ) -> dict[str, Result]:
-        corpus, results = Corpus(utterances), {}
+        corpus, results = Corpus(utterances), dict[str, Result]()
         if profiles is None:
             jobs: Iterable = ((self, batch) for batch in track(self.batches(corpus), activity))
         else:

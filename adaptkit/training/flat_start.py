@@ -26,7 +26,7 @@ def word_lengths(front_end: FrontEnd, lexicon: Lexicon, data: TrainingData) -> d
     far, which start from the spelling.
     """
     numbers = {word: number for number, word in enumerate(lexicon)}
-    tokens, owners, totals = [], [], []
+    tokens, owners, totals = list[int](), list[int](), list[float]()
     for batch in data:
         for words, loud in zip(said(batch), _loud_frames(front_end, batch), strict=True):
             tokens += [numbers[lexicon.find(word) or word] for word in words]

@@ -143,4 +143,5 @@ def _least_risk(lists: Lists, prior: DecodingWeights) -> DecodingWeights:
 
     scale = math.exp(min(np.linspace(-3, 2, 21), key=surprise) / 2) / unit
     # Rounding keeps the last bits of a sum, which vary with the machine, out of the model.
-    return DecodingWeights(*(round(value, 2) for value in weights(best)), round(scale, 4))
+    language, penalty, duration = (round(value, 2) for value in weights(best))
+    return DecodingWeights(language, penalty, duration, round(scale, 4))
