@@ -53,18 +53,27 @@ class MCELoss(SequenceLoss):
         gamma: The sigmoid's slope.
         boost: What a competitor gains for each frame that it spends in another state than the
             transcript does. The transcript must then win by a margin that grows with the error.
+        horizon: The scores of an utterance with more frames than this are scaled down in
+            proportion, or it would saturate the sigmoid. ``None`` leaves them.
     """
 
     def __init__(
-        self, competitors: int = 4, eta: float = 1.0, gamma: float = 0.5, boost: float = 0.1
+        self,
+        competitors: int = 4,
+        eta: float = 1.0,
+        gamma: float = 0.05,
+        boost: float = 0.5,
+        horizon: int | None = 400,
     ) -> None:
         super().__init__()
         self.competitors = check_count("competitors", competitors)
         self.eta, self.gamma = check_number("eta", eta), check_number("gamma", gamma)
         self.boost = check_number("boost", boost, zero=True)
+        self.horizon = None if horizon is None else check_count("horizon", horizon)
 
     def extra_repr(self) -> str:
-        return f"{self.competitors}, eta={self.eta}, gamma={self.gamma}, boost={self.boost}"
+        names = "competitors", "eta", "gamma", "boost", "horizon"
+        return ", ".join(f"{name}={getattr(self, name)}" for name in names)
 
     def forward(
         self,
@@ -81,8 +90,11 @@ class MCELoss(SequenceLoss):
         strings = recognizer.best_strings(log_emissions, lengths, self.competitors + 1)
         others = differing(recognizer, strings, transcripts)
         chosen = others & (others.cumsum(1) <= self.competitors)
-        rivals = (scale * strings.score).where(chosen, -torch.inf)
-        return mce_loss(scale * reference, rivals, self.eta, self.gamma)
+        scales = torch.full_like(reference, scale)
+        if self.horizon is not None:
+            scales *= self.horizon / lengths.clamp(min=self.horizon).to(scales)
+        rivals = (scales[:, None] * strings.score).where(chosen, -torch.inf)
+        return mce_loss(scales * reference, rivals, self.eta, self.gamma)
 
 
 def differing(recognizer: Recognizer, strings: Paths, transcripts: Transcripts) -> Tensor:

@@ -3,17 +3,21 @@
 from adaptkit.training.em import EMTrainer
 from adaptkit.training.gmm import GMMRecipe
 from adaptkit.training.gradient import GradientTrainer
+from adaptkit.training.mce import MCERecipe
 from adaptkit.training.recipe import Recipe, train
 from adaptkit.training.run import TrainingRun
 from adaptkit.training.sat import SATRecipe
+from adaptkit.training.sequence import SequenceTrainer
 from adaptkit.training.tying import StateTying
 
 __all__ = [
     "EMTrainer",
     "GMMRecipe",
     "GradientTrainer",
+    "MCERecipe",
     "Recipe",
     "SATRecipe",
+    "SequenceTrainer",
     "StateTying",
     "TrainingRun",
     "train",

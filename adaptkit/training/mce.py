@@ -1,0 +1,31 @@
+"""Maximum likelihood, and then minimum classification error."""
+
+from dataclasses import dataclass, field
+
+from adaptkit.errors import InputError
+from adaptkit.models import AcousticModel
+from adaptkit.training.gmm import GMMRecipe
+from adaptkit.training.recipe import Recipe
+from adaptkit.training.run import TrainingRun
+from adaptkit.training.sat import SATRecipe
+from adaptkit.training.sequence import SequenceTrainer
+
+
+@dataclass(kw_only=True)
+class MCERecipe(Recipe):
+    """Gaussian mixtures, trained discriminatively after their maximum-likelihood training.
+
+    Args:
+        base: Trains the first model, whose units, priors and size the result keeps.
+        sequence: Sets the loss and the optimiser.
+    """
+
+    base: GMMRecipe | SATRecipe = field(default_factory=GMMRecipe)
+    sequence: SequenceTrainer = field(default_factory=SequenceTrainer)
+
+    def __post_init__(self) -> None:
+        if not (hasattr(self.base, "develop") and hasattr(self.base, "finish")):
+            raise InputError(f"base must be the gmm or sat recipe, not {type(self.base).__name__}.")
+
+    def fit(self, run: TrainingRun) -> AcousticModel:
+        return self.sequence.refine(self.base.develop(run), run, self.base.finish)

@@ -1,0 +1,223 @@
+"""Discriminative training of a finished model, as a stage that any recipe can add."""
+
+import copy
+import logging
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from adaptkit.data import Corpus
+from adaptkit.data.entries import some
+from adaptkit.errors import InputError
+from adaptkit.features import Batch
+from adaptkit.language import Arc, Grammar
+from adaptkit.losses import MCELoss, SequenceLoss
+from adaptkit.losses.base import check_count
+from adaptkit.models import AcousticModel
+from adaptkit.recognition import Recognizer
+from adaptkit.recognition.recognizer import said
+from adaptkit.training import processes
+from adaptkit.training.data import TRAINING_SPEAKERS, Aligner, Alignments, observe
+from adaptkit.training.feature_space import normalize_speakers
+from adaptkit.training.gradient import GradientTrainer, Outcome
+from adaptkit.training.run import TrainingRun
+from adaptkit.training.tuning import tune_weights
+
+logger = logging.getLogger(__name__)
+
+Finish = Callable[[AcousticModel, TrainingRun], AcousticModel]
+
+# The search is exact, so its cost grows with both of these.
+_MOST_WORDS, _LONGEST_SECONDS = 500, 60
+
+
+def _mixture_trainer() -> GradientTrainer:
+    return GradientTrainer(
+        optimizer=partial(torch.optim.AdamW, lr=0.06, weight_decay=0.1),
+        schedule=partial(torch.optim.lr_scheduler.ExponentialLR, gamma=0.85),
+        epochs=8,
+        patience=2,
+    )
+
+
+@dataclass(kw_only=True)
+class SequenceTrainer:
+    """Trains a model to prefer each transcript to any other string of the training words.
+
+    Args:
+        loss: What to minimise.
+        trainer: How. The default suits Gaussian mixtures; a network needs far smaller steps.
+        parameters: What moves: parts of the model such as ``emissions`` and ``durations``, or
+            single tensors such as ``emissions.means``.
+        steps: About the most steps in an epoch. A larger corpus gets larger batches instead, so
+            that one learning rate suits any amount of speech. ``None`` sets no limit.
+    """
+
+    loss: SequenceLoss = field(default_factory=MCELoss)
+    trainer: GradientTrainer = field(default_factory=_mixture_trainer)
+    parameters: Sequence[str] = ("emissions",)
+    steps: int | None = 50
+
+    def __post_init__(self) -> None:
+        if isinstance(self.parameters, str) or not self.parameters:
+            raise InputError(
+                f"parameters must be a list such as [emissions], not {self.parameters!r}."
+            )
+        if self.steps is not None:
+            check_count("steps", self.steps)
+        self.parameters = tuple(self.parameters)
+
+    def refine(
+        self, model: AcousticModel, run: TrainingRun, finish: Finish | None = None
+    ) -> AcousticModel:
+        """Train on ``run.rest``, while ``run.held_out`` chooses the epoch and the decoding weights.
+
+        This takes several ``run.step``, so call it from outside any.
+
+        Args:
+            model: Has tuned weights, and has not heard ``run.held_out``.
+            run: The speech.
+            finish: Takes ``model`` on to all the speech, as ``GMMRecipe.finish`` does. Its result
+                is then trained on all the speech, for the chosen number of epochs.
+        """
+        trial, epochs = model, self.trainer.epochs
+        if run.held_out:
+            work = partial(self._rehearse, copy.deepcopy(model), run)
+            trial = run.step("Discriminative training", work)
+            # A step that is not run again after a resume leaves only its model and its metrics.
+            epochs = int(run.metrics.rows[-1]["epoch"])
+            if not epochs:
+                logger.warning("Discriminative training did not help on held-out speech: skipped.")
+                return model if finish is None else finish(model, run)
+            trial = run.step("Decoding weights", partial(tune_weights, trial, run))
+        corpus, weights = run.rest if finish is None else run.corpus, trial.weights
+        if finish is None and run.held_out:
+            # The loss depends on the weights, and was validated under the earlier ones.
+            trial.weights, model = model.weights, trial
+        else:
+            model = model if finish is None else finish(model, run)
+            work = partial(self._repeat, model, run, corpus, epochs)
+            model = run.step("Discriminative training, all speakers", work)
+        if "canonical" in model.priors:
+            work = partial(self._canonical, model, run, corpus, epochs)
+            model = run.step("Discriminative training, canonical mixtures", work)
+        model.weights = weights
+        return model
+
+    def _rehearse(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
+        outcome = self._fit(model, run, run.rest, self.trainer, "sequence", run.held_out)
+        run.metrics.log("sequence_kept", **outcome._asdict())
+        return model
+
+    def _repeat(
+        self, model: AcousticModel, run: TrainingRun, corpus: Corpus, epochs: int
+    ) -> AcousticModel:
+        self._fit(model, run, corpus, replace(self.trainer, epochs=epochs), "sequence_final")
+        return model
+
+    def _canonical(
+        self, model: AcousticModel, run: TrainingRun, corpus: Corpus, epochs: int
+    ) -> AcousticModel:
+        """Adaptation changes to these mixtures, and would otherwise give up what was gained."""
+        alignments = Alignments(model, run.data(model.front_end, corpus))
+        unadapted, model.emissions = model.emissions, model.priors.pop("canonical")
+        for _ in range(2):
+            normalize_speakers(model, alignments)
+        trainer, own = replace(self.trainer, epochs=epochs), self._moving("emissions")
+        if own:
+            replace(self, parameters=own)._fit(model, run, corpus, trainer, "sequence_canonical")
+        del model.priors[TRAINING_SPEAKERS]
+        model.priors["canonical"], model.emissions = model.emissions, unadapted
+        return model
+
+    def _moving(self, part: str) -> list[str]:
+        return [name for name in self.parameters if name.split(".")[0] == part]
+
+    def _fit(
+        self,
+        model: AcousticModel,
+        run: TrainingRun,
+        corpus: Corpus,
+        trainer: GradientTrainer,
+        stage: str,
+        held_out: Corpus | None = None,
+    ) -> Outcome:
+        data = run.data(model.front_end, _searchable(corpus))
+        validation = run.data(model.front_end, _searchable(held_out)) if held_out else None
+        if self.steps is not None:
+            share = sum(map(len, data.loaders)) / processes.count()
+            accumulate = max(trainer.accumulate, math.ceil(share / self.steps))
+            trainer = replace(trainer, accumulate=accumulate)
+        objective = _Objective(model, self.loss, sorted(run.words), data.aligner)
+        with _training_only(model, self.parameters):
+            return trainer.fit(model, data, objective, run, validation=validation, stage=stage)
+
+
+class _Objective:
+    """A batch's losses against a word loop.
+
+    A stronger grammar would do the emissions' work on the very sentences that they learn from.
+    """
+
+    def __init__(
+        self, model: AcousticModel, loss: SequenceLoss, words: list[str], aligner: Aligner
+    ) -> None:
+        self.model, self.loss, self.words, self.aligner = model, loss, words, aligner
+        self.recognizer = Recognizer(model, _loop(words[:_MOST_WORDS]))
+
+    def __call__(self, batch: Batch) -> Tensor:
+        model, recognizer, transcripts = self.model, self.recognizer, said(batch)
+        if len(self.words) > _MOST_WORDS:
+            drawn = torch.randperm(len(self.words))[:_MOST_WORDS].tolist()
+            own = (word for words in transcripts for word in recognizer.spell(words))
+            recognizer = Recognizer(model, _loop(sorted({*own, *(self.words[i] for i in drawn)})))
+        emissions = model.emissions(observe(model, batch), batch.lengths)
+        losses = self.loss(recognizer, emissions, batch.lengths, transcripts)
+        unusable = losses == torch.inf
+        rows = zip(batch.utterances, transcripts, batch.sizes, unusable.tolist(), strict=True)
+        self.aligner.report(
+            {each.id: recognizer.misfit(words, size) for each, words, size, bad in rows if bad}
+        )
+        return losses[~unusable]
+
+
+def _loop(words: list[str]) -> Grammar:
+    """Any words, or none. With one node each string has one path, as its transcript does."""
+    return Grammar(1, 0, tuple(Arc(0, 0, word, -math.log(len(words))) for word in words), {0: 0.0})
+
+
+def _searchable(corpus: Corpus) -> Corpus:
+    long = [utterance.id for utterance in corpus if utterance.audio.seconds > _LONGEST_SECONDS]
+    if not long:
+        return corpus
+    logger.warning(
+        "Discriminative training leaves out utterances of over %d s: %s. Cut them into sentences.",
+        _LONGEST_SECONDS,
+        some(long),
+    )
+    return corpus.filter(lambda utterance: utterance.audio.seconds <= _LONGEST_SECONDS)
+
+
+@contextmanager
+def _training_only(model: AcousticModel, parts: Sequence[str]) -> Iterator[None]:
+    parameters = dict(model.named_parameters())
+    chosen = set()
+    for part in parts:
+        if not (names := [name for name in parameters if f"{name}.".startswith(f"{part}.")]):
+            raise InputError(
+                f"The model has no parameters in {part!r}. It has {some(parameters, 8)}."
+            )
+        chosen.update(names)
+    frozen = [p for name, p in parameters.items() if p.requires_grad and name not in chosen]
+    for parameter in frozen:
+        parameter.requires_grad_(False)
+    try:
+        yield
+    finally:
+        for parameter in frozen:
+            parameter.requires_grad_(True)
