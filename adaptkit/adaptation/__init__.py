@@ -9,6 +9,8 @@ from adaptkit.adaptation.fmllr import FMLLR
 from adaptkit.adaptation.map import MAP
 from adaptkit.adaptation.mllr import MLLR
 from adaptkit.adaptation.online import OnlineMAP, Stream
+from adaptkit.adaptation.silence_gpd import SilenceGPD
+from adaptkit.adaptation.speaker_space import SpeakerSpace
 
 __all__ = [
     "FMLLR",
@@ -20,5 +22,7 @@ __all__ = [
     "DurationMAP",
     "Evidence",
     "OnlineMAP",
+    "SilenceGPD",
+    "SpeakerSpace",
     "Stream",
 ]

@@ -15,6 +15,8 @@ _BACKGROUND_SHARE = 0.2
 _BACKGROUND_SECONDS = 0.25
 _FLOOR_DB = 55
 _FRICATIVE_SECONDS = 0.15
+_GUARD_SECONDS = 0.05
+_SURE_SECONDS = 0.1
 
 
 @torch.no_grad()
@@ -86,6 +88,13 @@ def find_speech(
     speech = _widen(speech, 0, frames(hangover_seconds))
     between = (speech.cumsum(0) > 0) & (speech.flip(0).cumsum(0).flip(0) > 0)
     return speech | (between & (_run_lengths(speech) < frames(min_pause_seconds)))
+
+
+def find_background(waveform: Tensor, sample_rate: int, hop_seconds: float) -> Tensor:
+    """Mark the frames that surely hold no speech: long stretches, well clear of any."""
+    guard = round(_GUARD_SECONDS / hop_seconds)
+    clear = ~_widen(find_speech(waveform, sample_rate, hop_seconds), guard, guard)
+    return clear & (_run_lengths(clear) >= round(_SURE_SECONDS / hop_seconds))
 
 
 def _measure(waveform: Tensor, sample_rate: int, hop: int) -> tuple[Tensor, Tensor]:
