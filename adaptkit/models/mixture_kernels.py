@@ -11,13 +11,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from adaptkit.errors import InputError
+from adaptkit.search.cpu.compiling import kernel, larger
+from adaptkit.search.cpu.memory import point
+from adaptkit.search.cpu.simd import (
+    LANES,
+    exp,
+    load,
+    log,
+    maximum,
+    splat,
+    store,
+    sum_of_lanes,
+)
 from adaptkit.search.cpu.threads import share_out
-from adaptkit.search.cpu.vectormath import exp_single, kernel, larger, log, reordered
 
 # The product of this many frames is still in cache when the log-sum reads it.
 _CHUNK_FRAMES = 256
 # A share of the largest weight that is too small to show in a float32 gradient.
 _NEGLIGIBLE = 1e-7
+_NOTHING = np.float32(-np.inf)
 
 
 def score(expanded: Tensor, coefficients: Tensor, offsets: np.ndarray) -> Tensor:
@@ -34,23 +47,39 @@ def accumulate(
     by_frame: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The float32 CPU form of ``GaussianMixture._accumulate``."""
-    frames, table = expanded.detach().numpy(), coefficients.detach().contiguous().numpy()
+    (count, size), gaussians = expanded.shape, len(coefficients)
+    spare = -size % LANES
+    frames, table = (
+        (torch.nn.functional.pad(part, (0, spare)) if spare else part).detach().contiguous().numpy()
+        for part in (expanded, coefficients)
+    )
     shares = weights.detach().float().contiguous().numpy()
-    states = np.empty((0, 1), np.int64) if columns is None else columns.contiguous().numpy()
-    least = _NEGLIGIBLE * max(shares.max(initial=0), -shares.min(initial=0))
-    frame_sums = np.zeros((len(frames) if by_frame else 0, frames.shape[1]), np.float32)
+    states = None if columns is None else columns.long().contiguous().numpy()
+    # The kernel checks no index.
+    if len(shares) != count or (states is not None and states.shape != shares.shape):
+        raise InputError(f"There are {count} frames, but weights for {len(shares)}.")
+    if states is not None and states.max(initial=0) >= len(offsets) - 1:
+        raise InputError(f"There are {len(offsets) - 1} states, so none is number {states.max()}.")
+    least = _NEGLIGIBLE * float(max(shares.max(initial=0), -shares.min(initial=0)))
+    frame_sums = np.zeros((count if by_frame else 0, size + spare), np.float32)
     # Fixed parts, summed in order, keep the result independent of the number of threads.
-    edges = np.linspace(0, len(frames), 1 + min(4, 1 + len(frames) // 2048)).astype(np.int64)
-    sums, totals = np.zeros((len(edges) - 1, *table.shape)), np.zeros(len(edges) - 1)
+    parts = min(4, 1 + count // 4096)
+    sums, totals = np.zeros((parts, *table.shape)), np.zeros(parts)
+    offsets = np.ascontiguousarray(offsets, np.int64)
 
-    def work(parts: np.ndarray) -> None:
-        for part in parts:
-            rows = slice(edges[part], edges[part + 1])
-            inputs = frames[rows], table, offsets, shares[rows], states[rows], least
-            totals[part] = _accumulate(*inputs, sums[part], frame_sums[rows])
+    def work(chosen: np.ndarray) -> None:
+        scratch = np.empty(gaussians + LANES, np.float32)
+        for part in chosen.tolist():
+            arrays = frames, table, offsets, shares, states, sums[part], frame_sums, scratch
+            addresses = tuple(0 if a is None or not a.size else a.ctypes.data for a in arrays)
+            rows = count * part // parts, count * (part + 1) // parts
+            totals[part] = _accumulate(addresses, *rows, size + spare, shares.shape[1], least)
 
-    share_out(work, np.diff(edges) * 4 * frames.shape[1])
-    return torch.from_numpy(sums.sum(0)), torch.from_numpy(frame_sums), torch.tensor(totals.sum())
+    share_out(work, np.full(parts, count // parts * 2 * size))
+    for part in range(1, parts):
+        sums[0] += sums[part]
+    by_gaussian, by_row = (torch.from_numpy(part)[:, :size] for part in (sums[0], frame_sums))
+    return by_gaussian, by_row, torch.tensor(totals.sum())
 
 
 class _Score(torch.autograd.Function):
@@ -58,13 +87,16 @@ class _Score(torch.autograd.Function):
     def forward(ctx: Any, expanded: Tensor, coefficients: Tensor, offsets: np.ndarray) -> Tensor:
         ctx.save_for_backward(expanded, coefficients)
         ctx.offsets = offsets
-        scores = expanded.new_empty(len(expanded), len(offsets) - 1)
-        buffer, rows = expanded.new_empty(len(coefficients) * _CHUNK_FRAMES), scores.numpy()
+        states, offsets = len(offsets) - 1, np.ascontiguousarray(offsets, np.int64)
+        scores = expanded.new_empty(len(expanded), states)
+        # The last vector of the last row may run over, and one more vector is scratch space.
+        buffer = expanded.new_empty(len(coefficients) * _CHUNK_FRAMES + 2 * LANES)
         for first in range(0, len(expanded), _CHUNK_FRAMES):
             chunk = expanded[first : first + _CHUNK_FRAMES]
-            product = buffer[: len(coefficients) * len(chunk)].view(-1, len(chunk))
+            product = buffer[LANES : LANES + len(coefficients) * len(chunk)].view(-1, len(chunk))
             torch.mm(coefficients, chunk.T, out=product)
-            _log_sums(product.numpy(), offsets, rows[first : first + _CHUNK_FRAMES])
+            rows = scores.data_ptr() + first * states * scores.element_size()
+            _log_sums(buffer.data_ptr(), offsets.ctypes.data, rows, states, len(chunk))
         return scores
 
     @staticmethod
@@ -77,68 +109,68 @@ class _Score(torch.autograd.Function):
 
 
 @kernel
-def _log_sums(product: np.ndarray, offsets: np.ndarray, scores: np.ndarray) -> None:
-    frames = product.shape[1]
-    peak, total = np.empty(frames, np.float32), np.empty(frames, np.float32)
-    for state in range(len(offsets) - 1):
+def _log_sums(buffer: int, groups: int, result: int, states: int, frames: int) -> None:
+    """From ``(G, frames)`` log densities, after one spare vector, to ``(frames, P)`` scores."""
+    lanes, scores = point(buffer, np.float32), point(result, np.float32)
+    offsets = point(groups, np.int64)
+    for state in range(states):
         first, last = offsets[state], offsets[state + 1]
-        row = product[first]
-        for t in range(frames):
-            peak[t], total[t] = row[t], 0
-        if last > first + 1:
-            for gaussian in range(first + 1, last):
-                row = product[gaussian]
-                for t in range(frames):
-                    total[t] = larger(peak[t], row[t])
-                peak, total = total, peak
-            for t in range(frames):
-                total[t] = 0
-            for gaussian in range(first, last):
-                row = product[gaussian]
-                for t in range(frames):
-                    total[t] += exp_single(row[t] - peak[t])
-            for t in range(frames):
-                peak[t] += log(np.float64(total[t]))
-        for t in range(frames):
-            scores[t, state] = peak[t]
+        for t in range(0, frames, LANES):
+            product = lanes + (LANES + t)
+            peak = load(product, first * frames)
+            if last > first + 1:
+                for gaussian in range(first + 1, last):
+                    peak = maximum(load(product, gaussian * frames), peak)
+                total = splat(np.float32(0))
+                for gaussian in range(first, last):
+                    total += exp(load(product, gaussian * frames) - peak)
+                peak += log(total)
+            store(lanes, 0, peak)
+            for lane in range(LANES if t + LANES < frames else frames - t):
+                scores[(t + lane) * states + state] = lanes[lane]
 
 
-@reordered
+@kernel
 def _accumulate(
-    frames: np.ndarray,
-    coefficients: np.ndarray,
-    offsets: np.ndarray,
-    weights: np.ndarray,
-    columns: np.ndarray,
-    least: float,
-    sums: np.ndarray,
-    frame_sums: np.ndarray,
+    addresses: tuple[int, ...], begin: int, end: int, size: int, slots: int, least: float
 ) -> float:
-    size, shares, likelihood = frames.shape[1], np.empty(len(coefficients)), 0.0
-    for t in range(len(frames)):
-        for slot in range(weights.shape[1]):
-            if abs(weights[t, slot]) <= least:
+    """Add frames ``begin:end`` to the sums. An array that is not wanted has the address 0."""
+    frames, coefficients = point(addresses[0], np.float32), point(addresses[1], np.float32)
+    offsets, weights = point(addresses[2], np.int64), point(addresses[3], np.float32)
+    columns, sums = point(addresses[4], np.int64), point(addresses[5], np.float64)
+    frame_sums, shares = point(addresses[6], np.float32), point(addresses[7], np.float32)
+    zero, vectors, likelihood = splat(np.float32(0)), size // LANES, 0.0
+    for t in range(begin, end):
+        frame = frames + t * size
+        for slot in range(slots):
+            weight = np.float64(weights[t * slots + slot])
+            if abs(weight) <= least:
                 continue
-            state = columns[t, slot] if len(columns) else slot
-            first, last = np.uint64(offsets[state]), np.uint64(offsets[state + 1])
-            peak, total = -np.inf, 0.0
-            for gaussian in range(first, last):
-                dot = np.float32(0)
-                for k in range(size):
-                    dot += frames[t, k] * coefficients[gaussian, k]
-                shares[gaussian], peak = dot, max(peak, dot)
-            for gaussian in range(first, last):
-                gap = shares[gaussian] - peak
-                shares[gaussian] = 0.0 if gap < -16 else np.exp(gap)
-                total += shares[gaussian]
-            likelihood += weights[t, slot] * (peak + np.log(total))
-            for gaussian in range(first, last):
-                if shares[gaussian] == 0:
+            state = columns[t * slots + slot] if addresses[4] else slot
+            first, count = offsets[state], offsets[state + 1] - offsets[state]
+            peak = _NOTHING
+            for gaussian in range(count):
+                row, dot = coefficients + (first + gaussian) * size, zero
+                for k in range(vectors):
+                    dot += load(frame, k * LANES) * load(row, k * LANES)
+                shares[gaussian] = density = sum_of_lanes(dot)
+                peak = larger(peak, density)
+            store(shares, count, _NOTHING)
+            total = 0.0
+            for gaussian in range(0, count, LANES):
+                store(shares, gaussian, exp(load(shares, gaussian) - peak))
+                total += sum_of_lanes(splat(0.0) + load(shares, gaussian))
+            likelihood += weight * (peak + log(total))
+            for gaussian in range(count):
+                if shares[gaussian] < _NEGLIGIBLE * total:
                     continue
-                share = shares[gaussian] * weights[t, slot] / total
-                for k in range(size):
-                    sums[gaussian, k] += share * frames[t, k]
-                if len(frame_sums):
-                    for k in range(size):
-                        frame_sums[t, k] += np.float32(share) * coefficients[gaussian, k]
+                share, row = shares[gaussian] * weight / total, (first + gaussian) * size
+                for k in range(vectors):
+                    added = splat(share) * load(frame, k * LANES)
+                    store(sums, row + k * LANES, load(sums, row + k * LANES) + added)
+                if addresses[6]:
+                    for k in range(vectors):
+                        place = t * size + k * LANES
+                        term = share * load(coefficients, row + k * LANES)
+                        store(frame_sums, place, load(frame_sums, place) + term)
     return likelihood

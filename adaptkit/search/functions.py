@@ -51,7 +51,7 @@ def viterbi(
         raise InputError(f"beam must be positive, not {beam}.")
     problem = _problem(log_emissions, graph, lengths, log_durations, log_tails, backend)
     found = ops.best_paths(*problem, 1, torch.inf if beam is None else float(beam), backend)
-    return Paths(*(part.squeeze(1) for part in found))
+    return Paths(*[part.squeeze(1) for part in found])
 
 
 def nbest(
@@ -120,6 +120,8 @@ def _problem(
     dtype = torch.float64 if emissions.dtype == torch.float64 else torch.float32
 
     def moved(values: Tensor, dtype: torch.dtype = dtype) -> Tensor:
+        if values.dtype == dtype and values.device == device:
+            return values.contiguous()
         # Only a copy towards the host has to be waited for.
         return values.to(device, dtype, non_blocking=device.type == "cuda").contiguous()
 

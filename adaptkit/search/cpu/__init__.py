@@ -12,9 +12,12 @@ from adaptkit.search.layout import Problem
 from adaptkit.search.outputs import Partition, blank_partition, blank_paths
 from adaptkit.search.paths import Paths
 
-_NOTHING = {torch.float32: np.float32(-np.inf), torch.float64: np.float64(-np.inf)}
+_NOTHING: dict[torch.dtype, Any] = {
+    torch.float32: np.float32(-np.inf),
+    torch.float64: np.float64(-np.inf),
+}
 
-_arena = Arena()
+arena = Arena()
 
 
 def best_paths(problem: Problem, count: int, beam: float) -> Paths:
@@ -28,8 +31,13 @@ def best_paths(problem: Problem, count: int, beam: float) -> Paths:
         _run(search_strings, problem, 2, "Split the input, or ask for fewer strings.", results)
     elif beam < np.inf:
         from adaptkit.search.cpu.pruned import search_pruned
+        from adaptkit.search.cpu.trees import trees_for
 
+        trees = trees_for(problem)
+        problem = problem if trees is None else trees.extend(problem)
         _run(search_pruned, problem, 1, "Split the input, or narrow the beam.", results, beam)
+        if trees is not None:
+            trees.translate(paths)
     else:
         from adaptkit.search.cpu.viterbi import search_exact
 
@@ -58,12 +66,12 @@ def _run(kernel: Any, problem: Problem, effort: int, cure: str, *outputs: Any) -
         sharers = 1 if len(items) == len(lengths) else min(torch.get_num_threads(), len(lengths))
         try:
             while len(items):
-                share = Share(items.ctypes.data, len(items), _arena.address, nothing)
+                share = Share(items.ctypes.data, len(items), arena.address, nothing)
                 items = items[kernel(batch, share, *outputs) :]
                 if len(items):
-                    _arena.grow(sharers, cure)
+                    arena.grow(sharers, cure)
         finally:
-            _arena.trim()
+            arena.trim()
 
     lengths, layout, offsets = (part.numpy() for part in tensors[4:])
     share_out(work, lengths * layout[offsets[:, 0] + 2] * (effort * (8 + longest)) // 16)

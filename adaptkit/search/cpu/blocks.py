@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adaptkit.search.cpu.compiling import inline
 from adaptkit.search.cpu.items import Item
 from adaptkit.search.cpu.memory import Pointer, take
 from adaptkit.search.cpu.simd import LANES, store
-from adaptkit.search.cpu.vectormath import inline
 
 # What is true of a block, and so which work it can skip.
 RUN = 1  # its columns are consecutive

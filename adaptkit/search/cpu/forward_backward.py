@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adaptkit.search.cpu.blocks import MERGES, TAILS, Blocks, most_rows, reserve_blocks
+from adaptkit.search.cpu.compiling import inline, kernel
 from adaptkit.search.cpu.items import Batch, Item, Share, select
 from adaptkit.search.cpu.memory import Pointer, fits, point, take
 from adaptkit.search.cpu.simd import (
@@ -33,7 +34,6 @@ from adaptkit.search.cpu.sweep import (
     reserve_trellis,
     sweep,
 )
-from adaptkit.search.cpu.vectormath import inline, kernel
 
 
 class Sums(NamedTuple):
@@ -141,8 +141,9 @@ def _backward(
             for lane in range(LANES):
                 frame[blocks.columns[block * LANES + lane]] += flow.lanes[lane]
             entered = load(flow.going_on, block * (1 + item.longest) * LANES)
-            before = leaving + -trellis.stride
-            _enter_states(blocks, flow, before, earlier, block, entered, load(record, ENTERING))
+            if bits(entered > 0):
+                before = trellis.leaving + (t - 1) * trellis.stride
+                _enter_states(blocks, flow, before, earlier, block, entered, load(record, ENTERING))
         left, earlier = earlier, left
 
 

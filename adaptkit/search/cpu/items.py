@@ -1,12 +1,14 @@
 """One item of a batch as the CPU kernels see it, and where they write its paths."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from adaptkit.search.cpu.compiling import inline
 from adaptkit.search.cpu.memory import Pointer, clear, point
-from adaptkit.search.cpu.vectormath import inline
 from adaptkit.search.layout import HEADER
+
+_wide: Any = np.int64
 
 
 class Batch(NamedTuple):
@@ -30,7 +32,7 @@ class Share(NamedTuple):
     indices: int  # the address of the items' int64 indices
     size: int
     arena: int
-    nothing: np.floating  # -inf, in the type of the scores
+    nothing: float  # -inf, in the type of the scores
 
 
 class Item(NamedTuple):
@@ -80,7 +82,7 @@ def select(batch: Batch, share: Share, turn: int) -> Item:
     number, real = point(share.indices, np.int64)[turn], share.nothing
     offsets = point(batch.offsets, np.int64) + 2 * number
     header = point(batch.layout, np.int32) + offsets[0]
-    states, nodes, arcs = np.int64(header[0]), np.int64(header[1]), np.int64(header[2])
+    states, nodes, arcs = _wide(header[0]), _wide(header[1]), _wide(header[2])
     sources = header + HEADER + states
     incoming = sources + 3 * arcs
     outgoing = incoming + nodes + 1 + arcs
@@ -101,7 +103,7 @@ def select(batch: Batch, share: Share, turn: int) -> Item:
         states,
         nodes,
         arcs,
-        np.int64(header[3]),
+        _wide(header[3]),
         header + HEADER,
         sources,
         sources + arcs,

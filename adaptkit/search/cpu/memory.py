@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from adaptkit.errors import InputError
-from adaptkit.search.cpu.vectormath import inline
+from adaptkit.search.cpu.compiling import inline, intrinsic
 
 Pointer = Any
 
@@ -94,7 +94,7 @@ def fits(arena: Pointer) -> bool:
 @inline
 def room(arena: Pointer) -> int:
     """The bytes that can still be taken, allowing for a few pieces to be rounded up."""
-    return arena[_SIZE] - arena[_TAKEN] - 16 * _LINE
+    return arena[_SIZE] - arena[_TAKEN] - 32 * _LINE
 
 
 @inline
@@ -119,8 +119,8 @@ class Arena(threading.local):
             )
         self._allocate(needed + needed // 4)
 
-    def trim(self) -> None:
-        if self._header[_SIZE] > _KEPT_BYTES:
+    def trim(self, kept: int = _KEPT_BYTES) -> None:
+        if self._header[_SIZE] > kept:
             self._allocate(1 << 20)
 
     def _allocate(self, size: int) -> None:

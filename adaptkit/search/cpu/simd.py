@@ -1,7 +1,7 @@
 """Vectors of 16 numbers as a numba type, which LLVM maps to whatever registers the CPU has.
 
 The searches spell their vectors out, since loops that are left to the compiler to vectorise
-take ten times as long to compile, and spend most of a short run on prologues and remainders.
+take far longer to compile, and spend most of a short run on prologues and remainders.
 Arithmetic and comparisons work lane by lane, and a scalar operand stands for 16 copies of itself.
 Nothing assumes finite input: log zero is ``-inf`` throughout.
 """
@@ -15,7 +15,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from adaptkit.search.cpu.compiling import intrinsic
 
 LANES = 16
 
@@ -25,7 +27,7 @@ _INDEX = ir.IntType(32)
 
 
 class _VectorType(types.Type):
-    def __init__(self, dtype: types.Type) -> None:
+    def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         super().__init__(f"Vector({dtype})")
 
@@ -49,7 +51,7 @@ def _repeat(builder: Any, value: Any) -> Any:
 
 def _common(*kinds: Any) -> Any:
     """The widest vector type among the operands. Scalars never widen a vector."""
-    vectors = [kind for kind in kinds if isinstance(kind, _VectorType)]
+    vectors: list[Any] = [kind for kind in kinds if isinstance(kind, _VectorType)]
     return max(vectors, key=lambda kind: kind.dtype.bitwidth, default=None)
 
 
@@ -89,6 +91,7 @@ _lanewise(operator.sub, ir.IRBuilder.fsub)
 _lanewise(operator.mul, ir.IRBuilder.fmul)
 _lanewise(operator.truediv, ir.IRBuilder.fdiv)
 _lanewise(operator.gt, lambda builder, a, b: builder.fcmp_ordered(">", a, b), compares=True)
+_lanewise(operator.ge, lambda builder, a, b: builder.fcmp_ordered(">=", a, b), compares=True)
 _lanewise(operator.lt, lambda builder, a, b: builder.fcmp_ordered("<", a, b), compares=True)
 
 
@@ -143,8 +146,11 @@ def gather(typing: Any, pointer: Any, indices: Any) -> Any:
 @intrinsic
 def slide(typing: Any, previous: Any, current: Any) -> Any:
     """``current`` moved up a lane, with the last lane of ``previous`` in the first."""
-    lanes = range(LANES - 1, 2 * LANES - 1)
-    return current(previous, current), lambda _, builder, __, pair: _shuffle(builder, *pair, lanes)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _shuffle(builder, values[0], values[1], range(LANES - 1, 2 * LANES - 1))
+
+    return current(previous, current), generate
 
 
 @intrinsic
@@ -166,6 +172,30 @@ def bits(typing: Any, mask: Any) -> Any:
         return builder.zext(builder.bitcast(values[0], ir.IntType(LANES)), cgutils.intp_t)
 
     return types.intp(mask), generate
+
+
+@intrinsic
+def first_lane(typing: Any, mask: Any) -> Any:
+    """The first lane in which a comparison holds, or 16."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = builder.bitcast(values[0], ir.IntType(LANES))
+        return builder.zext(builder.cttz(lanes, cgutils.false_bit), cgutils.intp_t)
+
+    return types.intp(mask), generate
+
+
+@intrinsic
+def choose(typing: Any, condition: Any, a: Any, b: Any) -> Any:
+    """The scalar ``a if condition else b``, as ``a``'s type, with no branch to mispredict."""
+    kind = types.unliteral(a)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        chosen = builder.select(*values)
+        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return chosen
+
+    return kind(types.boolean, kind, kind), generate
 
 
 def _across(combine: Callable[..., Any]) -> Any:

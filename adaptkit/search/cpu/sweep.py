@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adaptkit.search.cpu.blocks import MERGES, RUN, TAILS, Blocks, arrange
+from adaptkit.search.cpu.compiling import inline
 from adaptkit.search.cpu.items import Item
 from adaptkit.search.cpu.memory import Pointer, take
 from adaptkit.search.cpu.simd import (
@@ -25,7 +26,6 @@ from adaptkit.search.cpu.simd import (
     store,
     where,
 )
-from adaptkit.search.cpu.vectormath import inline
 
 # What the sum over paths keeps for each frame and block, as offsets into its record: the score
 # of beginning a visit, the shifted emission, and the score of being at least D frames into one.

@@ -14,7 +14,9 @@ _WORTH_A_THREAD = 150_000
 
 def share_out(kernel: Callable[[np.ndarray], object], costs: np.ndarray) -> None:
     """Call ``kernel`` with disjoint shares of the items' indices. It must release the GIL."""
-    threads = min(torch.get_num_threads(), len(costs), int(costs.sum()) // _WORTH_A_THREAD)
+    threads = min(torch.get_num_threads(), len(costs))
+    if threads > 1:
+        threads = min(threads, int(costs.sum()) // _WORTH_A_THREAD)
     if threads < 2:
         kernel(np.arange(len(costs)))
         return

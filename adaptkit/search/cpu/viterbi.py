@@ -7,6 +7,7 @@ backtrace finds each choice again, along the one path where it matters.
 import numpy as np
 
 from adaptkit.search.cpu.blocks import Blocks, most_rows, reserve_blocks
+from adaptkit.search.cpu.compiling import inline, kernel
 from adaptkit.search.cpu.items import (
     Batch,
     Item,
@@ -20,7 +21,6 @@ from adaptkit.search.cpu.items import (
 from adaptkit.search.cpu.memory import Pointer, fits
 from adaptkit.search.cpu.simd import LANES
 from adaptkit.search.cpu.sweep import Trellis, reserve_trellis, sweep
-from adaptkit.search.cpu.vectormath import inline, kernel
 
 
 @kernel
