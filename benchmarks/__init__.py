@@ -1,0 +1,1 @@
+"""Timings of adaptkit beside its peers, on the same work in the same run."""

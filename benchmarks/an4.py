@@ -1,0 +1,49 @@
+"""AN4 and a model of it, for the rows that need real speech."""
+
+from functools import cache
+from pathlib import Path
+
+import adaptkit
+from adaptkit import AcousticModel
+from adaptkit.data import Task
+from adaptkit.files import cache_folder
+from adaptkit.language import Grammar, Lexicon
+from benchmarks.harness import Bench, Unavailable
+
+
+def root(bench: Bench) -> Path:
+    if bench.tiny:
+        raise Unavailable("it has no tiny form")
+    if bench.corpora is None or not (bench.corpora / "an4").is_dir():
+        raise Unavailable("it needs AN4; give --corpora, the folder that holds an4/")
+    return bench.corpora / "an4"
+
+
+@cache
+def task(bench: Bench) -> Task:
+    return adaptkit.data.an4(root(bench))
+
+
+def lexicon(corpus: Task) -> Lexicon:
+    return adaptkit.read_lexicon(str(corpus.lexicon))
+
+
+@cache
+def grammar(bench: Bench) -> Grammar:
+    return adaptkit.read_grammar(str(task(bench).grammar))
+
+
+def kept_model() -> Path:
+    """Where the default recipe's model is kept. The ``training`` row replaces it."""
+    return cache_folder() / "benchmarks" / f"an4-{adaptkit.__version__}"
+
+
+def model_folder(bench: Bench) -> Path:
+    corpus, folder = task(bench), kept_model()
+    if not folder.exists():
+        adaptkit.train(corpus.train, lexicon(corpus), device=bench.device).save(folder)
+    return folder
+
+
+def model(bench: Bench) -> AcousticModel:
+    return AcousticModel.load(model_folder(bench), bench.device).requires_grad_(False)

@@ -1,0 +1,186 @@
+"""Recognition of AN4's test set."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+import adaptkit
+from adaptkit import AcousticModel, Recognizer
+from adaptkit.language import Arc, Grammar, Lexicon
+from adaptkit.models import GeometricDurations
+from benchmarks import an4
+from benchmarks.harness import Bench, Disagreement, Result, Work, agree, row
+from benchmarks.workloads import Workload
+
+_BEAMS = [round(50 * 1.08**step) for step in range(24)]
+_SUCCESSORS = 20
+_SEARCH_ERRORS = 0.02
+
+
+@row
+def recognition(bench: Bench) -> Iterator[Result]:
+    """AN4 from features to words, beside Kaldi's mixtures and decoder."""
+    from benchmarks import kaldi
+
+    task, model = an4.task(bench), _geometric(an4.model(bench))
+    recognizer = Recognizer(model, an4.grammar(bench))
+    batches = list(recognizer.batches(task.test))
+    names = [utterance.id for batch in batches for utterance in batch.utterances]
+    features = [
+        matrix[:size].cpu().numpy()
+        for batch in batches
+        for matrix, size in zip(
+            model.observe(batch.features, batch.lengths), batch.sizes, strict=True
+        )
+    ]
+    graph, mixtures = recognizer.graph, kaldi.mixtures(model.mixture)
+
+    def ours() -> list[Any]:
+        return [hypothesis for batch in batches for hypothesis in recognizer.decode(batch)]
+
+    def error_rate(strings: Sequence[Sequence[str]]) -> float:
+        return adaptkit.score(task.test, dict(zip(names, strings, strict=True))).wer
+
+    def keeps_rate(decoded: list[Any]) -> bool:
+        # Homophones tie. Where Kaldi has found the best score, it is spared the toss of a coin.
+        strings = [
+            best if _is_best(score, best.score) else [graph.words[n] for n in labels]
+            for (labels, score), best in zip(decoded, exact, strict=True)
+        ]
+        return error_rate(strings) <= error_rate(exact)
+
+    exact, settings = ours(), {}
+    for form, fst in _transducers(recognizer).items():
+        unpruned = kaldi.decode(fst, features[:10], decodable=mixtures)
+        agree("The best scores", [h.score for h in exact[:10]], [score for _, score in unpruned])
+        decode = partial(kaldi.decode, fst, features, decodable=mixtures)
+        beam = _narrowest(decode, keeps_rate)
+        settings[f"Kaldi, {form} graph, beam {beam}"] = partial(decode, beam)
+    best = bench.fastest(settings)
+    cost, peer = bench.race(ours, settings[best])
+    work = f"AN4 from features to words, {len(model.mixture.means):,} Gaussians, exact"
+    yield Result(work, cost, best, peer, 5)
+
+
+@row
+def pruning(bench: Bench) -> Iterator[Result]:
+    """A 1,000-word bigram under a beam, beside Kaldi at the same rate of search errors."""
+    from benchmarks import kaldi
+
+    recognizer = _with_bigram(_geometric(an4.model(bench)), 1000)
+    works = _workloads(bench, recognizer, every=2)
+    # Only the CPU prunes.
+    on_host = [work.to(torch.device("cpu")) for work in works]
+    emissions = [
+        matrix[:size].numpy()
+        for work in on_host
+        for matrix, size in zip(work.emissions, torch.as_tensor(work.lengths), strict=True)
+    ]
+    exact = _scores(works)
+
+    def few_errors(scores: Sequence[float]) -> bool:
+        return bool(np.mean(~_is_best(scores, exact)) <= _SEARCH_ERRORS)
+
+    def theirs(fst: Any, beam: float) -> list[float]:
+        return [score for _, score in kaldi.decode(fst, emissions, beam)]
+
+    settings: dict[str, Work] = {}
+    for form, fst in _transducers(recognizer).items():
+        beam = _narrowest(partial(theirs, fst), few_errors)
+        settings[f"Kaldi, {form} graph, beam {beam}"] = partial(theirs, fst, beam)
+    best, beam = bench.fastest(settings), _narrowest(partial(_scores, on_host), few_errors)
+    costs = bench.race(partial(_scores, on_host, beam), partial(_scores, works), settings[best])
+    yield Result(f"1,000-word bigram, beam {beam}", costs[0], best, costs[2], 2)
+    yield Result(f"The same, exact: {works[0].graph.num_states:,} states", costs[1], best, costs[2])
+
+
+@row
+def crossover(bench: Bench) -> Iterator[Result]:
+    """The recogniser's default beam beside exact search, as the vocabulary grows."""
+    from adaptkit.recognition.recognizer import _RECOGNITION_BEAM
+
+    for words in 200, 400, 800:
+        recognizer = _with_bigram(an4.model(bench), words)
+        works = _workloads(bench, recognizer, every=6)
+        beam = _RECOGNITION_BEAM / recognizer.weights.posterior_scale
+        pruned, exact = bench.race(partial(_scores, works, beam), partial(_scores, works))
+        work = f"Default beam, bigram of {works[0].graph.num_states:,} states, duration tables"
+        yield Result(work, pruned, "exact search", exact)
+
+
+@row
+def strings(bench: Bench) -> Iterator[Result]:
+    """The ten best strings of AN4's test set, beside the one best."""
+    recognizer = Recognizer(an4.model(bench), an4.grammar(bench))
+    works = _workloads(bench, recognizer, every=1)
+
+    def ten_best() -> list[float]:
+        return torch.cat([work.nbest(10).score[:, 0] for work in works]).tolist()
+
+    agree("The best scores", ten_best(), _scores(works), 1e-5)
+    ten, one = bench.race(ten_best, partial(_scores, works))
+    yield Result("10-best, AN4, duration tables", ten, "1-best", one, 3, "time")
+
+
+def _geometric(model: AcousticModel) -> AcousticModel:
+    """Give the model the only durations that Kaldi has, with the same means."""
+    durations = GeometricDurations(model.units.num_speech_columns).to(model.device)
+    durations.load_state_dict(durations.encode(torch.as_tensor(model.durations.mean)))
+    model.durations = durations.requires_grad_(False)
+    return model
+
+
+def _with_bigram(model: AcousticModel, size: int) -> Recognizer:
+    """Fill the lexicon up with invented words, and draw a back-off bigram by Zipf's law."""
+    generator, entries = np.random.default_rng(0), dict(model.lexicon)
+    phones = [unit for spellings in entries.values() for unit in spellings[0]]
+    while len(entries) < size:
+        spelling = tuple(generator.choice(phones, generator.integers(3, 9)).tolist())
+        entries["-".join(spelling)] = (spelling,)
+    model.lexicon, words = Lexicon(entries), list(entries)
+    unigram = 1 / np.arange(10, size + 10)
+    unigram /= unigram.sum()
+    arcs = [Arc(size, n, words[n], math.log(unigram[n])) for n in range(size)]
+    for history in range(size):
+        successors = generator.choice(size, _SUCCESSORS, replace=False, p=unigram)
+        chances = 0.6 * unigram[successors] / unigram[successors].sum()
+        arcs += [
+            Arc(history, int(n), words[n], math.log(p))
+            for n, p in zip(successors, chances, strict=True)
+        ]
+        arcs.append(Arc(history, size, None, math.log(0.4)))
+    return Recognizer(model, Grammar(size + 1, size, tuple(arcs), {size: 0.0}))
+
+
+def _workloads(bench: Bench, recognizer: Recognizer, every: int) -> list[Workload]:
+    graph, durations = recognizer.graph.graph.to(bench.device), recognizer.log_durations()
+    return [
+        Workload(recognizer.model(batch.features, batch.lengths), graph, *durations, batch.lengths)
+        for batch in recognizer.batches(list(an4.task(bench).test)[::every])
+    ]
+
+
+def _scores(works: Sequence[Workload], beam: float | None = None) -> list[float]:
+    return torch.cat([work.viterbi(beam).score for work in works]).tolist()
+
+
+def _transducers(recognizer: Recognizer) -> dict[str, Any]:
+    from benchmarks import kaldi
+
+    parts = recognizer.graph.graph, *recognizer.log_durations()
+    return {"flat": kaldi.transducer(*parts), "determinised": kaldi.transducer(*parts, True)}
+
+
+def _is_best(scores: Any, exact: Any) -> Any:
+    return np.isclose(scores, exact, 1e-5, 0.05)
+
+
+def _narrowest(search: Callable[[float], Any], good: Callable[[Any], bool]) -> int:
+    for beam in _BEAMS:
+        if good(search(beam)):
+            return beam
+    raise Disagreement("No beam comes near the exact search")
