@@ -11,7 +11,9 @@ from adaptkit.models.durations import (
     HistogramDurations,
 )
 from adaptkit.models.emissions import Emissions
+from adaptkit.models.hybrid import HybridEmissions, SpeakerUnits
 from adaptkit.models.mixtures import GaussianMixture
+from adaptkit.models.networks import RecurrentNetwork, TimeDelayNetwork
 from adaptkit.models.profile import Profile, load_profiles, save_profiles
 from adaptkit.models.projection import Projection
 from adaptkit.models.statistics import DurationStats, GaussianStats, TransformStats
@@ -30,8 +32,12 @@ __all__ = [
     "GaussianStats",
     "GeometricDurations",
     "HistogramDurations",
+    "HybridEmissions",
     "Profile",
     "Projection",
+    "RecurrentNetwork",
+    "SpeakerUnits",
+    "TimeDelayNetwork",
     "TransformStats",
     "load_profiles",
     "save_profiles",

@@ -3,6 +3,7 @@
 from adaptkit.training.em import EMTrainer
 from adaptkit.training.gmm import GMMRecipe
 from adaptkit.training.gradient import GradientTrainer
+from adaptkit.training.hybrid import HybridRecipe
 from adaptkit.training.mce import MCERecipe
 from adaptkit.training.recipe import Recipe, train
 from adaptkit.training.run import TrainingRun
@@ -14,6 +15,7 @@ __all__ = [
     "EMTrainer",
     "GMMRecipe",
     "GradientTrainer",
+    "HybridRecipe",
     "MCERecipe",
     "Recipe",
     "SATRecipe",

@@ -1,0 +1,160 @@
+"""Emissions from a network's posteriors, and the space of speakers that conditions them."""
+
+import inspect
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from adaptkit.component import Component
+from adaptkit.errors import InputError
+from adaptkit.features.frames import frame_mask
+from adaptkit.models.acoustic import AcousticModel
+from adaptkit.models.emissions import Emissions
+from adaptkit.models.networks import TimeDelayNetwork, check_sizes, speaker_weights
+
+SPEAKERS = "speakers"
+"""The key of the :class:`SpeakerUnits` in ``model.priors``."""
+
+
+class HybridEmissions(Emissions):
+    """Scores a frame by a network's posterior over the state's prior.
+
+    Args:
+        num_states: ``P``.
+        num_features: ``F``.
+        network: Any module's class, or a ``partial`` of one. It is built as
+            ``network(num_features, num_states)`` and maps ``(B, T, F)`` to logits ``(B, T, P)``.
+            It is also given ``dimensions`` when built, and ``lengths (B,)`` and
+            ``positions (B, dimensions)`` when called, if it has arguments of those names. If it
+            takes no positions, they shift its input. If it has an integer ``stride``, it gives
+            one row for that many frames.
+        dimensions: Of the speaker space; 0 for none.
+
+    Attributes:
+        log_priors: ``(P,)``.
+        position: ``(dimensions,)``, the speaker's. The origin is the average training speaker.
+    """
+
+    log_priors: Tensor
+    position: Tensor
+
+    def __init__(
+        self,
+        num_states: int,
+        num_features: int,
+        network: Callable[..., nn.Module] = TimeDelayNetwork,
+        dimensions: int = 2,
+    ) -> None:
+        super().__init__(num_states, num_features)
+        check_sizes(0, dimensions=dimensions)
+        sized = "dimensions" in inspect.signature(network).parameters
+        self.network = network(
+            num_features, num_states, **{"dimensions": dimensions} if sized else {}
+        )
+        self._takes = set(inspect.signature(self.network.forward).parameters)
+        self.stride: int = getattr(self.network, "stride", 1)
+        self.shift = None
+        if "positions" not in self._takes:
+            self.shift = speaker_weights(dimensions, num_features)
+        self.register_buffer("log_priors", torch.zeros(num_states).log_softmax(0))
+        self.register_buffer("position", torch.zeros(dimensions))
+
+    def forward(
+        self, features: Tensor, lengths: Tensor | None = None, positions: Tensor | None = None
+    ) -> Tensor:
+        """Log emissions ``(B, T, P)``, at ``position`` or at ``positions (B, dimensions)``."""
+        scores = self._log_posteriors(features, lengths, positions) - self.log_priors
+        if self.stride == 1:
+            return scores
+        steps = torch.arange(features.shape[1], device=features.device) // self.stride
+        return scores.index_select(1, steps)
+
+    def log_posteriors(
+        self, features: Tensor, lengths: Tensor, columns: Tensor, positions: Tensor | None = None
+    ) -> Tensor:
+        """The log posterior ``(B, T)`` of each frame's state in ``columns``; 0 where that is -1."""
+        every = self._log_posteriors(features, lengths, positions)
+        steps = torch.arange(features.shape[1], device=features.device) // self.stride
+        own = every.flatten(1).gather(1, steps * self.num_states + columns.clamp(min=0))
+        return own.where(columns >= 0, 0)
+
+    def _log_posteriors(
+        self, features: Tensor, lengths: Tensor | None, positions: Tensor | None
+    ) -> Tensor:
+        batch, frames = features.shape[:2]
+        if lengths is None:
+            lengths = torch.full((batch,), frames, device=features.device)
+        if positions is None:
+            positions = self.position.expand(batch, -1)
+        if self.shift is not None:
+            features = features + (positions @ self.shift)[:, None]
+            features = features.where(frame_mask(lengths, frames)[..., None], 0)
+        offered = {"lengths": lengths, "positions": positions}
+        logits = self.network(features, **{k: v for k, v in offered.items() if k in self._takes})
+        wanted = (batch, -(-frames // self.stride), self.num_states)
+        if not isinstance(logits, Tensor) or logits.shape != wanted:
+            given = tuple(logits.shape) if isinstance(logits, Tensor) else type(logits).__name__
+            raise InputError(
+                f"{type(self.network).__name__} must give logits of shape {wanted}, not {given}."
+            )
+        return logits.log_softmax(2, dtype=self.log_priors.dtype)
+
+
+class SpeakerUnits(Component):
+    """One unit for each training speaker, whose weights are that speaker's place in the space.
+
+    Args:
+        speakers: Their names.
+        dimensions: Of the space.
+    """
+
+    # A speaker is in few batches, and so must learn faster than the network.
+    _GAIN = 4.0
+
+    def __init__(self, speakers: Sequence[str], dimensions: int) -> None:
+        super().__init__()
+        self.numbers = {speaker: number for number, speaker in enumerate(speakers)}
+        self.weights = nn.Parameter(torch.zeros(len(speakers), dimensions))
+        self.speed = nn.Parameter(torch.zeros(dimensions))
+
+    @staticmethod
+    def of(model: AcousticModel) -> "SpeakerUnits | None":
+        """The model's speaker units, if it has any."""
+        units = dict(model.priors.items()).get(SPEAKERS)
+        return units if isinstance(units, SpeakerUnits) else None
+
+    @property
+    def positions(self) -> Tensor:
+        """``(speakers, dimensions)``, with their mean at the origin."""
+        return self._GAIN * (self.weights - self.weights.mean(0))
+
+    def forward(self, speakers: Sequence[str], speed: float = 1.0) -> Tensor:
+        """``(B, dimensions)``. Playing speech faster moves every speaker the same way."""
+        own = self.positions[[self.numbers[speaker] for speaker in speakers]]
+        return own + 10 * (speed - 1) * self._GAIN * self.speed
+
+    @torch.no_grad()
+    def including(self, speakers: Sequence[str]) -> "SpeakerUnits":
+        """A copy with units for these speakers too, the new ones at the origin."""
+        wider = SpeakerUnits(list(dict.fromkeys([*self.numbers, *speakers])), len(self.speed))
+        wider.to(self.weights).speed.copy_(self.speed)
+        wider.weights[: len(self.weights)] = self.weights - self.weights.mean(0)
+        return wider
+
+    @torch.no_grad()
+    def regions(self, count: int) -> tuple[Tensor, Tensor]:
+        """Divide the speakers by Ward's method into at most ``count`` regions.
+
+        Returns:
+            The centres ``(R, dimensions)``, and the log of each one's share of the speakers.
+        """
+        from scipy.cluster.hierarchy import fcluster, ward
+
+        positions = self.positions
+        if len(positions) == 1:
+            return positions, positions.new_zeros(1)
+        labels = fcluster(ward(positions.double().cpu().numpy()), count, "maxclust")
+        members = nn.functional.one_hot(torch.from_numpy(labels).long() - 1).T.to(positions)
+        sizes = members.sum(1)
+        return members @ positions / sizes[:, None], (sizes / len(positions)).log()

@@ -1,0 +1,154 @@
+"""Networks that classify frames, given where the speaker lies in a speaker space.
+
+Each maps features ``(B, T, F)``, lengths ``(B,)`` and positions ``(B, dimensions)`` to logits.
+What the padding holds never reaches a real frame.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from adaptkit.component import Component
+from adaptkit.errors import InputError
+from adaptkit.features.frames import frame_mask
+
+
+class RecurrentNetwork(Component):
+    """Ström's network: one recurrent layer between two time-delay windows. The sizes are his.
+
+    Args:
+        num_features: ``F``.
+        num_states: Outputs.
+        dimensions: Speaker-space units, which feed the hidden units.
+        hidden: Hidden units.
+        input_context: Frames on each side that a hidden unit sees.
+        output_context: Frames on each side that an output sees.
+        delays: The hidden units hear each other at every delay up to this.
+    """
+
+    def __init__(
+        self,
+        num_features: int,
+        num_states: int,
+        dimensions: int = 2,
+        hidden: int = 40,
+        input_context: int = 2,
+        output_context: int = 1,
+        delays: int = 2,
+    ) -> None:
+        super().__init__()
+        check_sizes(1, hidden=hidden, delays=delays)
+        check_sizes(0, input_context=input_context, output_context=output_context)
+        self.input = _Window(num_features, hidden, input_context)
+        self.speaker = speaker_weights(dimensions, hidden)
+        self.recurrent = nn.Parameter(torch.randn(delays, hidden, hidden) * 0.3 / hidden**0.5)
+        self.output = _Window(hidden, num_states, output_context)
+
+    def forward(self, features: Tensor, lengths: Tensor, positions: Tensor) -> Tensor:
+        """Logits ``(B, T, num_states)``."""
+        from adaptkit.models.recurrence import recur  # Late, since importing numba is slow.
+
+        real = frame_mask(lengths, features.shape[1])[..., None]
+        drive = self.input(features.where(real, 0)) + (positions @ self.speaker)[:, None]
+        return self.output(recur(drive, self.recurrent) * real)
+
+
+class TimeDelayNetwork(Component):
+    """A deep residual time-delay network at a lowered frame rate.
+
+    The speaker's position sets a linear transform of the features, and the gain and the bias of
+    every hidden unit.
+
+    Args:
+        num_features: ``F``.
+        num_states: Outputs.
+        dimensions: Speaker-space units.
+        hidden: Units in each layer.
+        delays: For each layer after the first, how many steps it looks to either side.
+        stride: Frames in a step.
+        dropout: The share of units silenced in training, each for a whole utterance.
+    """
+
+    def __init__(
+        self,
+        num_features: int,
+        num_states: int,
+        dimensions: int = 2,
+        hidden: int = 160,
+        delays: Sequence[int] = (1, 1, 2, 2),
+        stride: int = 3,
+        dropout: float = 0.1,
+    ) -> None:
+        super().__init__()
+        check_sizes(1, hidden=hidden, stride=stride)
+        if not isinstance(delays, Sequence):
+            raise InputError(f"delays must be a list such as [1, 1, 2], not {delays!r}.")
+        for delay in delays:
+            check_sizes(1, delays=delay)
+        if not 0 <= dropout < 1:
+            raise InputError(f"dropout must be at least 0 and below 1, not {dropout}.")
+        self.stride, self.dropout = stride, dropout
+        self.input = _Window(num_features, hidden, (stride + 1) // 2, stride=stride)
+        self.layers = nn.ModuleList(_Window(hidden, hidden, 1, delay) for delay in delays)
+        self.output = nn.Linear(hidden, num_states)
+        self.speaker = speaker_weights(dimensions, 2 * hidden * (len(delays) + 1))
+        self.transforms = nn.Parameter(torch.zeros(dimensions, num_features, num_features))
+
+    def forward(self, features: Tensor, lengths: Tensor, positions: Tensor) -> Tensor:
+        """Logits ``(B, ceil(T / stride), num_states)``."""
+        features = features.where(frame_mask(lengths, features.shape[1])[..., None], 0)
+        transforms = torch.tensordot(positions, self.transforms, 1) / features.shape[2] ** 0.5
+        drive = self.input(torch.baddbmm(features, features, transforms))
+        real = frame_mask(-(-lengths // self.stride), drive.shape[1])[..., None]
+        controls = (positions @ self.speaker).view(len(drive), 2, -1, 1, drive.shape[2])
+        gains = functional.dropout(1 + controls[:, 0], self.dropout, self.training)
+        gains, biases = gains.to(drive).unbind(1), controls[:, 1].to(drive).unbind(1)
+        states = (drive + biases[0]).relu() * gains[0]
+        for layer, gain, bias in zip(self.layers, gains[1:], biases[1:], strict=True):
+            states = states + (layer(_normalized(states) * real) + bias).relu() * gain
+        return self.output(_normalized(states))
+
+
+class _Window(nn.Module):
+    """A time-delay connection, ``(B, T, inputs)`` to ``(B, ceil(T / stride), outputs)``."""
+
+    def __init__(
+        self, inputs: int, outputs: int, context: int, spacing: int = 1, stride: int = 1
+    ) -> None:
+        super().__init__()
+        self.context, self.spacing, self.stride = context, spacing, stride
+        bound = (inputs * (2 * context + 1)) ** -0.5
+        weight = torch.empty(outputs, 1, 2 * context + 1, inputs).uniform_(-bound, bound)
+        self.weight, self.bias = nn.Parameter(weight), nn.Parameter(torch.zeros(outputs))
+
+    def forward(self, frames: Tensor) -> Tensor:
+        if middle := (self.stride - 1) // 2:  # Centres each window on its step.
+            frames = functional.pad(frames, (0, 0, 0, 2 * middle))
+        reach = self.context * self.spacing
+        # As an image with its channels last, nothing has to be transposed in memory.
+        result = functional.conv2d(
+            frames[:, None].permute(0, 3, 1, 2),
+            self.weight.permute(0, 3, 1, 2),
+            self.bias,
+            stride=(1, self.stride),
+            padding=(0, reach - middle),
+            dilation=(1, self.spacing),
+        )
+        return result.permute(0, 2, 3, 1).squeeze(1)
+
+
+def _normalized(states: Tensor) -> Tensor:
+    return functional.layer_norm(states, states.shape[-1:])
+
+
+def speaker_weights(dimensions: int, outputs: int) -> nn.Parameter:
+    """Connections from the speaker-space units. Were they zero, no speaker would ever move."""
+    return nn.Parameter(0.02 * torch.randn(dimensions, outputs))
+
+
+def check_sizes(least: int, **sizes: int) -> None:
+    for name, size in sizes.items():
+        if not isinstance(size, int) or size < least:
+            raise InputError(f"{name} must be a whole number, {least} or more, not {size!r}.")
