@@ -57,6 +57,22 @@ def split_mixture(mixture: GaussianMixture, sizes: list[int]) -> GaussianMixture
     return result
 
 
+@torch.no_grad()
+def blend_mixtures(
+    own: GaussianMixture, shared: GaussianMixture, parents: list[int], share: float
+) -> GaussianMixture:
+    """Give ``share`` of each state's weight to a copy of its parent state in ``shared``."""
+    mine = torch.arange(len(own.means)).split(own.sizes)
+    theirs = (len(own.means) + torch.arange(len(shared.means))).split(shared.sizes)
+    members = [torch.cat([first, theirs[p]]) for first, p in zip(mine, parents, strict=True)]
+    result = type(own)(**dict(own.arguments, sizes=list(map(len, members)))).to(own.means)
+    first = own.state_dict() | {"logits": own.log_weights + math.log1p(-share)}
+    second = shared.state_dict() | {"logits": shared.log_weights + math.log(share)}
+    order = torch.cat(members)
+    result.load_state_dict({name: torch.cat([first[name], second[name]])[order] for name in first})
+    return result
+
+
 def map_means(prior: Tensor, stats: GaussianStats, weight: Tensor | float) -> Tensor:
     """Move each mean towards its data, as far as the amount of data warrants.
 

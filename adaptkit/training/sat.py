@@ -14,11 +14,16 @@ from adaptkit.training.feature_space import decorrelate, fit_discriminants, norm
 from adaptkit.training.gmm import GMMRecipe
 from adaptkit.training.recipe import Recipe
 from adaptkit.training.run import TrainingRun
+from adaptkit.training.sequence import SequenceTrainer
 from adaptkit.training.tuning import tune_weights
-from adaptkit.training.tying import StateTying
+from adaptkit.training.tying import StateTying, back_off
 
 # The first model only aligns, for which small mixtures do as well as large ones.
 _ALIGNING_GAUSSIANS = 4
+
+
+def _brief_mce() -> SequenceTrainer:
+    return SequenceTrainer(trainer=replace(SequenceTrainer().trainer, epochs=3))
 
 
 @dataclass(kw_only=True)
@@ -33,21 +38,29 @@ class SATRecipe(Recipe):
         tying: Makes phones depend on their neighbours.
         context: Frames on each side that LDA sees. With 0 the deltas are used instead.
         em: Sets the tied states' mixtures.
+        backoff: The share of each tied state's weight that goes to its context-free mixture.
         speaker_adaptive: Without it there is one set of mixtures.
+        sequence: Discriminative training at the end, which takes half the time, or ``None``.
     """
 
     base: GMMRecipe = field(default_factory=GMMRecipe)
     tying: StateTying = field(default_factory=StateTying)
     context: int = 3
-    em: EMTrainer = field(default_factory=partial(EMTrainer, gaussians=8))
+    em: EMTrainer = field(default_factory=partial(EMTrainer, gaussians=8, variance_floor=0.6))
+    backoff: float = 0.25
     speaker_adaptive: bool = True
+    sequence: SequenceTrainer | None = field(default_factory=_brief_mce)
 
     def __post_init__(self) -> None:
         if self.context < 0:
             raise InputError(f"context must be at least 0 frames, not {self.context}.")
+        if not 0 <= self.backoff < 1:
+            raise InputError(f"backoff must be at least 0 and below 1, not {self.backoff}.")
 
     def fit(self, run: TrainingRun) -> AcousticModel:
-        return self.finish(self.develop(run), run)
+        if self.sequence is None:
+            return self.finish(self.develop(run), run)
+        return self.sequence.refine(self.develop(run), run, self.finish)
 
     def develop(self, run: TrainingRun) -> AcousticModel:
         """A tuned model that has heard only ``run.rest``."""
@@ -65,8 +78,7 @@ class SATRecipe(Recipe):
     def finish(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
         """Go on, in place, with all the speech."""
         model = run.step("All speakers", partial(self._widen, model, run))
-        model = run.step("Final pass", partial(self._separate, model, run, run.corpus))
-        return model
+        return run.step("Final pass", partial(self._separate, model, run, run.corpus, self.backoff))
 
     def _tie(self, first: AcousticModel, run: TrainingRun) -> AcousticModel:
         front_end, lexicon = first.front_end, first.lexicon
@@ -111,13 +123,18 @@ class SATRecipe(Recipe):
         run.metrics.log("tied", **self.em.iterate(model, alignments.data, True, alignments))
         return model
 
-    def _separate(self, model: AcousticModel, run: TrainingRun, corpus: Corpus) -> AcousticModel:
+    def _separate(
+        self, model: AcousticModel, run: TrainingRun, corpus: Corpus, backoff: float = 0.0
+    ) -> AcousticModel:
         """Finish the canonical mixtures, and fit a copy of them to the speech as it is."""
         alignments = Alignments(model, run.data(model.front_end, corpus))
         run.metrics.log("tied", **self.em.iterate(model, alignments.data, False, alignments))
         fit_durations(model, alignments, self.base.durations)
+        unblended = copy.deepcopy(model.emissions)
+        back_off(model, alignments, self.em.floor(model), backoff)
         if self.speaker_adaptive:
-            model.priors["canonical"] = copy.deepcopy(model.emissions)
+            model.priors["canonical"], model.emissions = model.emissions, unblended
             del model.priors[TRAINING_SPEAKERS]
             self.em.iterate(model, alignments.data, False, alignments)
+            back_off(model, alignments, self.em.floor(model), backoff)
         return model

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from adaptkit.errors import InputError
 from adaptkit.language.units import BOUNDARY, Tree, Units
-from adaptkit.models import AcousticModel
+from adaptkit.models import AcousticModel, GaussianMixture
+from adaptkit.models.estimation import blend_mixtures, split_mixture, update_mixture
 from adaptkit.models.statistics import all_reduce
 from adaptkit.recognition.recognizer import said
 from adaptkit.training.data import Aligned, Alignments, observe
@@ -24,6 +25,7 @@ Question = tuple[str, tuple[str, ...]]
 
 _SIDES = {"left": 2, "right": 3}
 _VARIANCE_FLOOR = 0.01
+_BACKOFF_SIZES = (1, 2, 2, 4, 4, 4)
 
 
 @dataclass(kw_only=True)
@@ -123,6 +125,28 @@ class StateTying:
             offer(node, "yes", members[answers[best, members]])
             offer(node, "no", members[~answers[best, members]])
         return {unit: roots for unit, roots in trees.items() if any(roots)}
+
+
+@torch.no_grad()
+def back_off(model: AcousticModel, alignments: Alignments, floor: Tensor, share: float) -> None:
+    """Blend each tied state with a small mixture of the same state in all contexts.
+
+    A context that few words have is fitted too closely to them, and this covers the rest.
+    """
+    if not (share and model.units.trees):
+        return
+    own, numbers = model.mixture, dict[tuple[str, int], int]()
+    states = zip(model.units.names, model.units.positions, strict=True)
+    parents = [numbers.setdefault(state, len(numbers)) for state in states]
+    table = torch.tensor([*parents, -1], device=model.device)
+    shared = GaussianMixture(len(numbers), own.num_features, 1, own.covariance).to(model.device)
+    for size in _BACKOFF_SIZES:
+        shared = split_mixture(shared, [size] * len(numbers))
+        stats = shared.blank_statistics()
+        for batch, columns, *_ in alignments:
+            stats += shared.statistics(observe(model, batch), columns >= 0, table[columns])[0]
+        update_mixture(shared, stats.all_reduce(), floor)
+    model.emissions = blend_mixtures(own, shared, parents, share)
 
 
 def _questions(units: Units, contexts: list[Context], moments: np.ndarray) -> list[Question]:

@@ -1,34 +1,7 @@
 # Gaussian mixtures trained discriminatively. Fewer errors than gmm, at the same decoding cost.
 defaults:
   - gmm@base
+  - sequence: mce
   - _self_
 
 _target_: adaptkit.training.MCERecipe
-sequence:
-  _target_: adaptkit.training.SequenceTrainer
-  parameters: [emissions]
-  steps: 50
-  loss:
-    _target_: adaptkit.losses.MCELoss
-    competitors: 4
-    eta: 1.0
-    gamma: 0.05
-    boost: 0.5
-    horizon: 400
-  trainer:
-    _target_: adaptkit.training.GradientTrainer
-    optimizer:
-      _target_: torch.optim.AdamW
-      _partial_: true
-      lr: 0.06
-      weight_decay: 0.1
-    schedule:
-      _target_: torch.optim.lr_scheduler.ExponentialLR
-      _partial_: true
-      gamma: 0.85
-    epochs: 8
-    patience: 2
-    clip: null
-    accumulate: 1
-    variance_scaled: true
-    mixed_precision: true

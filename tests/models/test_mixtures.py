@@ -4,7 +4,7 @@ from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
 from adaptkit.models import GaussianMixture
-from adaptkit.models.estimation import split_mixture, update_mixture
+from adaptkit.models.estimation import blend_mixtures, split_mixture, update_mixture
 
 KINDS = pytest.mark.parametrize("covariance", ["diagonal", "full"])
 TYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -89,3 +89,10 @@ def test_splitting_keeps_each_states_weight_and_mean():
     grown = split_mixture(mixture, [8, 4, 1])
     assert grown.sizes == [2, 4, 2]
     assert_close(state_means(grown), state_means(mixture))
+
+
+@KINDS
+def test_blending_mixes_each_state_with_its_parent(covariance):
+    own, shared, frames = drawn(covariance), drawn(covariance), torch.randn(1, 9, 4).double()
+    expected = 0.75 * own(frames).exp() + 0.25 * shared(frames).exp()[..., [1, 1, 0]]
+    assert_close(blend_mixtures(own, shared, [1, 1, 0], 0.25)(frames), expected.log())
