@@ -6,6 +6,7 @@ from adaptkit.adaptation.chain import Chain
 from adaptkit.adaptation.duration import DurationMAP
 from adaptkit.adaptation.evidence import Evidence
 from adaptkit.adaptation.fmllr import FMLLR
+from adaptkit.adaptation.learned import LearnedMAP
 from adaptkit.adaptation.map import MAP
 from adaptkit.adaptation.mllr import MLLR
 from adaptkit.adaptation.online import OnlineMAP, Stream
@@ -21,6 +22,7 @@ __all__ = [
     "Chain",
     "DurationMAP",
     "Evidence",
+    "LearnedMAP",
     "OnlineMAP",
     "SilenceGPD",
     "SpeakerSpace",

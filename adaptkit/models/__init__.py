@@ -12,6 +12,7 @@ from adaptkit.models.durations import (
 )
 from adaptkit.models.emissions import Emissions
 from adaptkit.models.hybrid import HybridEmissions, SpeakerUnits
+from adaptkit.models.mixture_prior import MixturePrior
 from adaptkit.models.mixtures import GaussianMixture
 from adaptkit.models.networks import RecurrentNetwork, TimeDelayNetwork
 from adaptkit.models.profile import Profile, load_profiles, save_profiles
@@ -33,6 +34,7 @@ __all__ = [
     "GeometricDurations",
     "HistogramDurations",
     "HybridEmissions",
+    "MixturePrior",
     "Profile",
     "Projection",
     "RecurrentNetwork",

@@ -1,6 +1,7 @@
 """Recipes, and the trainers that they are made of."""
 
 from adaptkit.training.em import EMTrainer
+from adaptkit.training.episodes import PriorTrainer
 from adaptkit.training.gmm import GMMRecipe
 from adaptkit.training.gradient import GradientTrainer
 from adaptkit.training.hybrid import HybridRecipe
@@ -17,6 +18,7 @@ __all__ = [
     "GradientTrainer",
     "HybridRecipe",
     "MCERecipe",
+    "PriorTrainer",
     "Recipe",
     "SATRecipe",
     "SequenceTrainer",

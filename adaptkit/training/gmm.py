@@ -12,6 +12,7 @@ from adaptkit.language.units import Units
 from adaptkit.models import AcousticModel, Durations, GammaDurations, GaussianMixture
 from adaptkit.training.data import Alignments
 from adaptkit.training.em import EMTrainer, fit_durations
+from adaptkit.training.episodes import PriorTrainer
 from adaptkit.training.flat_start import flat_start, word_lengths
 from adaptkit.training.recipe import Recipe
 from adaptkit.training.run import TrainingRun
@@ -37,6 +38,8 @@ class GMMRecipe(Recipe):
         durations: Makes the duration model, given the number of states.
         em: Sets the algorithm and the mixtures' sizes.
         iterations: With one Gaussian a state. Each doubling of the mixtures adds one more.
+        adaptation: Learns the prior of ``method=learned`` and ``method=auto``. ``None`` saves the
+            time, and leaves them a general prior.
     """
 
     front_end: Callable[..., FrontEnd] = FrontEnd
@@ -46,9 +49,10 @@ class GMMRecipe(Recipe):
     durations: Callable[[int], Durations] = GammaDurations
     em: EMTrainer = field(default_factory=EMTrainer)
     iterations: int = 5
+    adaptation: PriorTrainer | None = field(default_factory=PriorTrainer)
 
     def fit(self, run: TrainingRun) -> AcousticModel:
-        return self.finish(self.develop(run), run)
+        return self.learn_to_adapt(self.finish(self.develop(run), run), run)
 
     def develop(self, run: TrainingRun) -> AcousticModel:
         """A tuned model that has heard only ``run.rest``."""
@@ -62,6 +66,12 @@ class GMMRecipe(Recipe):
         model = run.step("All speakers", partial(self._iterate, model, run, run.corpus, True))
         model = run.step("Final pass", partial(self.settle, model, run, run.corpus))
         return model
+
+    def learn_to_adapt(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
+        """The last step of any recipe for mixtures. It adds a prior, and changes nothing else."""
+        if self.adaptation is None:
+            return model
+        return run.step("Learning to adapt", partial(self.adaptation.fit, model, run))
 
     def start(self, run: TrainingRun) -> AcousticModel:
         """A model with one Gaussian a state, from evenly divided speech."""

@@ -33,3 +33,7 @@ em:
   frames_per_gaussian: 50.0
   variance_floor: 0.1
   updates: 3
+adaptation:
+  _target_: adaptkit.training.PriorTrainer
+  episodes: null
+  learning_rate: 0.1
