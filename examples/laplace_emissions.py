@@ -1,4 +1,8 @@
-"""A new emission model."""
+"""A new emission model, which the hybrid recipe trains by gradient descent.
+
+adaptkit train data=train.csv out=model recipe=hybrid recipe.trainer.optimizer.lr=0.1 \
+    recipe.network._target_=examples.laplace_emissions.LaplaceEmissions
+"""
 
 import torch
 from torch import Tensor, nn

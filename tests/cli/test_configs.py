@@ -10,6 +10,7 @@ import pytest
 from hydra import compose, initialize_config_module
 from hydra.utils import instantiate
 
+from adaptkit.adaptation import Chain
 from adaptkit.cli.usage import choices
 
 ROOT = Path(__file__).parents[2]
@@ -35,7 +36,7 @@ def spelled_out(value):
 def test_a_config_has_its_classes_defaults(group, name):
     with initialize_config_module("adaptkit.conf", version_base="1.3"):
         built = instantiate(compose("run", [f"{group}={name}"])[group], _convert_="all")
-    for part in getattr(built, "steps", [built]):
+    for part in built.steps if isinstance(built, Chain) else [built]:
         assert spelled_out(part) == spelled_out(type(part)())
 
 
