@@ -1,8 +1,8 @@
 """Mixture arithmetic for float32 on the CPU.
 
 A Gaussian's log density is a dot product of its coefficients with an expanded frame. Scoring is
-one matrix product and a fused log-sum. The gradient is the sufficient statistics, and visits only
-the few states that have any weight at each frame.
+a matrix product with the log-sum fused into it. The gradient is the sufficient statistics, and
+visits only the few states that have any weight at each frame.
 """
 
 from typing import Any
@@ -20,14 +20,17 @@ from adaptkit.search.cpu.simd import (
     load,
     log,
     maximum,
+    multiply_add,
     splat,
     store,
     sum_of_lanes,
 )
 from adaptkit.search.cpu.threads import share_out
 
-# The product of this many frames is still in cache when the log-sum reads it.
+# Threads take frames in chunks of this many.
 _CHUNK_FRAMES = 256
+# The sums for this many Gaussians fill the vector registers of AVX2 and of NEON.
+_TILE = 6
 # A share of the largest weight that is too small to show in a float32 gradient.
 _NEGLIGIBLE = 1e-7
 _NOTHING = np.float32(-np.inf)
@@ -87,16 +90,19 @@ class _Score(torch.autograd.Function):
     def forward(ctx: Any, expanded: Tensor, coefficients: Tensor, offsets: np.ndarray) -> Tensor:
         ctx.save_for_backward(expanded, coefficients)
         ctx.offsets = offsets
-        states, offsets = len(offsets) - 1, np.ascontiguousarray(offsets, np.int64)
-        scores = expanded.new_empty(len(expanded), states)
-        # The last vector of the last row may run over, and one more vector is scratch space.
-        buffer = expanded.new_empty(len(coefficients) * _CHUNK_FRAMES + 2 * LANES)
-        for first in range(0, len(expanded), _CHUNK_FRAMES):
-            chunk = expanded[first : first + _CHUNK_FRAMES]
-            product = buffer[LANES : LANES + len(coefficients) * len(chunk)].view(-1, len(chunk))
-            torch.mm(coefficients, chunk.T, out=product)
-            rows = scores.data_ptr() + first * states * scores.element_size()
-            _log_sums(buffer.data_ptr(), offsets.ctypes.data, rows, states, len(chunk))
+        (count, size), states = expanded.shape, len(offsets) - 1
+        table = torch.nn.functional.pad(coefficients, (0, 0, 0, -len(coefficients) % _TILE))
+        table = table.view(-1, _TILE, size).mT.contiguous()
+        frames, groups = expanded.contiguous(), torch.from_numpy(offsets).long().contiguous()
+        scores = expanded.new_empty(count, states)
+
+        def work(chunks: np.ndarray) -> None:
+            scratch = frames.new_empty((size + len(table) * _TILE + 1) * LANES)
+            addresses = tuple(part.data_ptr() for part in (frames, table, groups, scores, scratch))
+            for first in (chunks * _CHUNK_FRAMES).tolist():
+                _score(addresses, first, min(first + _CHUNK_FRAMES, count), size, states)
+
+        share_out(work, np.full(-(-count // _CHUNK_FRAMES), _CHUNK_FRAMES * table.numel() // 32))
         return scores
 
     @staticmethod
@@ -109,24 +115,40 @@ class _Score(torch.autograd.Function):
 
 
 @kernel
-def _log_sums(buffer: int, groups: int, result: int, states: int, frames: int) -> None:
-    """From ``(G, frames)`` log densities, after one spare vector, to ``(frames, P)`` scores."""
-    lanes, scores = point(buffer, np.float32), point(result, np.float32)
-    offsets = point(groups, np.int64)
-    for state in range(states):
-        first, last = offsets[state], offsets[state + 1]
-        for t in range(0, frames, LANES):
-            product = lanes + (LANES + t)
-            peak = load(product, first * frames)
+def _score(addresses: tuple[int, ...], begin: int, end: int, size: int, states: int) -> None:
+    """Score frames ``begin:end``, one to a lane. The table is ``(G / 6, K, 6)``."""
+    frames, table = point(addresses[0], np.float32), point(addresses[1], np.float32)
+    offsets, scores = point(addresses[2], np.int64), point(addresses[3], np.float32)
+    lanes, zero = point(addresses[4], np.float32), splat(np.float32(0))
+    inputs, densities = lanes + LANES, lanes + (1 + size) * LANES
+    for t in range(begin, end, LANES):
+        count, made = LANES if t + LANES < end else end - t, 0
+        for lane in range(LANES):
+            frame = frames + (t + (lane if lane < count else 0)) * size
+            for k in range(size):
+                inputs[k * LANES + lane] = frame[k]
+        for state in range(states):
+            first, last = offsets[state], offsets[state + 1]
+            while made < last:
+                a = b = c = d = e = f = zero
+                for k in range(size):
+                    x, row = load(inputs, k * LANES), table + (made * size + k * _TILE)
+                    a, b = multiply_add(x, row[0], a), multiply_add(x, row[1], b)
+                    c, d = multiply_add(x, row[2], c), multiply_add(x, row[3], d)
+                    e, f = multiply_add(x, row[4], e), multiply_add(x, row[5], f)
+                for density in (a, b, c, d, e, f):
+                    store(densities, made * LANES, density)
+                    made += 1
+            peak = load(densities, first * LANES)
             if last > first + 1:
                 for gaussian in range(first + 1, last):
-                    peak = maximum(load(product, gaussian * frames), peak)
-                total = splat(np.float32(0))
+                    peak = maximum(load(densities, gaussian * LANES), peak)
+                total = zero
                 for gaussian in range(first, last):
-                    total += exp(load(product, gaussian * frames) - peak)
+                    total += exp(load(densities, gaussian * LANES) - peak)
                 peak += log(total)
             store(lanes, 0, peak)
-            for lane in range(LANES if t + LANES < frames else frames - t):
+            for lane in range(count):
                 scores[(t + lane) * states + state] = lanes[lane]
 
 
@@ -152,7 +174,7 @@ def _accumulate(
             for gaussian in range(count):
                 row, dot = coefficients + (first + gaussian) * size, zero
                 for k in range(vectors):
-                    dot += load(frame, k * LANES) * load(row, k * LANES)
+                    dot = multiply_add(load(frame, k * LANES), load(row, k * LANES), dot)
                 shares[gaussian] = density = sum_of_lanes(dot)
                 peak = larger(peak, density)
             store(shares, count, _NOTHING)

@@ -245,6 +245,19 @@ class _Reals:
         return total
 
 
+@intrinsic
+def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """``a * b + c``, in one instruction where the CPU has it."""
+    common = _common(a, b, c)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, (a, b, c), strict=True)
+        operands = (_convert(context, builder, *pair, common) for pair in pairs)
+        return _Reals(context, builder, common).fused(*operands)
+
+    return common(a, b, c), generate
+
+
 def _interpolate(function: Any, low: float, high: float, degree: int) -> np.ndarray:
     fit = np.polynomial.Chebyshev.interpolate(function, degree, (low, high))
     return fit.convert(kind=np.polynomial.Polynomial).coef
