@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from adaptkit.models.mixtures import GaussianMixture
 from adaptkit.models.statistics import GaussianStats, TransformStats
 from adaptkit.models.transforms import identity_like, restricted
 
@@ -16,6 +17,20 @@ def regression_statistics(means: Tensor, variances: Tensor, stats: GaussianStats
     weights = (stats.count[:, None] / variances).T
     quadratic = torch.stack([(extended.T * row) @ extended for row in weights])
     return TransformStats(stats.count.sum(), linear, quadratic)
+
+
+@torch.no_grad()
+def expected_statistics(mixture: GaussianMixture, num_states: int) -> TransformStats:
+    """fMLLR's statistics for one frame drawn from the first ``num_states`` states.
+
+    The identity fits them best, so a multiple of them is a prior that holds a transform near it.
+    """
+    means, variances = mixture.means.double(), mixture.variances.double()
+    shares = mixture.log_weights.exp().double() * (mixture.owners < num_states) / num_states
+    sums = shares[:, None] * means
+    stats = regression_statistics(means, variances, GaussianStats(shares, sums, sums))
+    scatter = nn.functional.pad((shares[:, None] / variances).T @ variances, (0, 1))
+    return TransformStats(stats.count, stats.linear, stats.quadratic + scatter.diag_embed())
 
 
 def mean_transform(stats: TransformStats, free: Tensor) -> Tensor:

@@ -1,0 +1,75 @@
+"""Finding the words of a transcript that were not said."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+
+from adaptkit.adaptation.evidence import Evidence
+from adaptkit.language import Grammar
+from adaptkit.recognition import Recognizer
+
+# A stretch counts fully up to the first misfit, and not at all from the second.
+_DOUBTED, _REJECTED = 0.8, 1.6
+# A share of the distance from a frame's best state to its average one. However well the best
+# string fits, a right transcript may trail it by about this much.
+_SLACK = 0.025
+_MOST_RIVALS = 500
+
+
+def rivals(recognizer: Recognizer, transcripts: Iterable[Iterable[str]]) -> Recognizer:
+    """A recogniser of what else may have been said, which the user's grammar might forbid."""
+    known = sorted(recognizer.grammar.words)
+    words = {word for transcript in transcripts for word in recognizer.spell(tuple(transcript))}
+    words.update(known[:: len(known) // _MOST_RIVALS + 1])
+    return Recognizer(recognizer.model, Grammar.loop(sorted(words)), weights=recognizer.weights)
+
+
+@torch.no_grad()
+def discounted(evidence: Evidence, free: Recognizer) -> Evidence:
+    """Weight down each word, pause and utterance that the best word string explains far better.
+
+    The misfit is how far the transcript's path trails the best string's, over how far that trails
+    the best state of each frame. The second grows as the model suits the speaker less, so that an
+    unusual voice is not taken for a wrong transcript.
+
+    Args:
+        evidence: Aligned to transcripts. Its recogniser judges them, and so should not have been
+            adapted to them.
+        free: From :func:`rivals`.
+    """
+    model, trust = evidence.recognizer.model, {}
+    speech = model.units.num_speech_columns
+    for batch, columns, *_ in evidence:
+        emissions = model(batch.features, batch.lengths)
+        best = free.using(model).best_paths(emissions, batch.lengths).columns
+        own, rival = (
+            emissions.gather(2, c.clamp(min=0)[..., None])[..., 0] for c in (columns, best)
+        )
+        top, average = emissions.amax(2), emissions.nan_to_num(neginf=torch.nan).nanmean(2)
+        spoken = (columns < speech) | (best < speech)
+        parts = torch.stack([rival - own, top - rival + _SLACK * (top - average), spoken], 1)
+        for utterance, size, rows in zip(batch.utterances, batch.sizes, parts.cpu(), strict=True):
+            if utterance.id in evidence.weights:
+                spans = evidence.hypotheses[utterance.id].spans
+                trust[utterance.id] = _trust(spans, *rows[:, :size].numpy())
+    return evidence.weighted(lambda name, _: trust[name])
+
+
+def _trust(
+    spans: Iterable[tuple[int, int]], lag: np.ndarray, usual: np.ndarray, spoken: np.ndarray
+) -> np.ndarray:
+    """A weight for each frame. Frames that both paths call silence say nothing of the words."""
+    weights = np.ones(len(lag), np.float32)
+    if not spoken.any():
+        return weights
+    unit = max(float(np.average(usual, weights=spoken)), 1e-6)
+
+    def weigh(part: slice, least_frames: int) -> float:
+        misfit = float(lag[part].sum()) / max(float(spoken[part].sum()), least_frames) / unit
+        return float(np.interp(misfit, (_DOUBTED, _REJECTED), (1, 0)))
+
+    edges = sorted({0, len(lag), *(edge for span in spans for edge in span)})
+    for part in map(slice, edges, edges[1:]):
+        weights[part] = weigh(part, 10)
+    return np.minimum(weights, weigh(slice(None), 10))
