@@ -3,21 +3,19 @@
 import logging
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from adaptkit.adaptation.base import Adaptation, Tensors
 from adaptkit.adaptation.evidence import Evidence, by_word
+from adaptkit.adaptation.running import RunningMeans, usual_confidences
 from adaptkit.data import AudioArray, Corpus, Utterance
 from adaptkit.errors import InputError
-from adaptkit.features import Batch, FeatureLoader
-from adaptkit.models import AcousticModel, GaussianStats, Profile
+from adaptkit.features import FeatureLoader
+from adaptkit.models import AcousticModel, Profile
 from adaptkit.progress import track
 from adaptkit.recognition import Hypothesis, Recognizer
-from adaptkit.recognition.recognizer import said
 
 logger = logging.getLogger(__name__)
 
@@ -25,36 +23,11 @@ _RULES = ("auto", "verified", "always", "confident")
 _REFUSALS = {
     "unfit": "fitted no sentence of the grammar",
     "wrong": "were misrecognised",
-    "doubtful": "had no word as sure as min_confidence",
+    "doubtful": "had no confident word",
 }
 _TALLIES = ("heard", "pending", "frames", "gain", *_REFUSALS)
-
-
-class _Sums(NamedTuple):
-    """The adapted means, and the statistics that await the next update; ``(G, 1)`` or ``(G, F)``.
-
-    What is ``kept`` of the model's means and what was ``learnt`` are held apart, so that they
-    still make sense when an earlier step of a chain has moved the model.
-    """
-
-    kept: Tensor
-    learnt: Tensor
-    count: Tensor
-    sum_x: Tensor
-
-    def means(self, prior: Tensor) -> Tensor:
-        return self.kept * prior + self.learnt
-
-    def plus(self, stats: GaussianStats) -> Self:
-        return self._replace(
-            count=self.count + stats.count[:, None], sum_x=self.sum_x + stats.sum_x
-        )
-
-    def updated(self, weight: float) -> Self:
-        """``mean = (weight * mean + sum_x) / (weight + count)``, the paper's equation 1."""
-        total = weight + self.count
-        learnt = (weight * self.learnt + self.sum_x) / total
-        return type(self)(weight * self.kept / total, learnt, 0 * self.count, 0 * self.sum_x)
+# A model's posterior scale is set on a voice that it does not know, and is too flat for a gate.
+_SHARPENING = 2.0
 
 
 @dataclass(kw_only=True)
@@ -69,25 +42,33 @@ class OnlineMAP(Adaptation):
         every: Update after this many accepted utterances.
         accept: Utterances that are ``verified`` against their transcripts, ``always``, or the
             ``confident`` words of each. ``auto`` is ``verified`` if there is a transcript, and
-            ``confident`` if not.
-        min_confidence: The least posterior of a ``confident`` word.
-        confidence_power: Weight each ``confident`` word by this power of its posterior.
+            ``confident`` if not. The remaining arguments bear only on ``confident``.
+        relative_confidence: A word's posterior must reach this share of what is usual for it. A
+            fixed threshold alone would starve just the words that the model fits worst.
+        min_confidence: It must also reach this.
+        confidence_power: Weight each accepted word by this power of its posterior.
+        anchor: Frames of the model's own mean that go with each frame, which bounds the drift.
     """
 
-    weight: float = 50.0
+    weight: float = 10.0
     every: int = 10
     accept: str = "auto"
-    min_confidence: float = 0.9
+    relative_confidence: float = 0.9
+    min_confidence: float = 0.1
+    anchor: float = 0.3
 
     def __post_init__(self) -> None:
-        if not 0 < self.weight < math.inf:
-            raise InputError(f"weight must be a positive number of frames, not {self.weight}.")
+        if not (isinstance(self.weight, int | float) and 0 < self.weight < math.inf):
+            raise InputError(f"weight must be a positive number of frames, not {self.weight!r}.")
         if not (isinstance(self.every, int) and self.every >= 1):
-            raise InputError(f"every must be a whole number from 1, not {self.every}.")
+            raise InputError(f"every must be a whole number from 1, not {self.every!r}.")
         if self.accept not in _RULES:
             raise InputError(f"accept must be one of {', '.join(_RULES)}, not {self.accept!r}.")
-        if not 0 <= self.min_confidence <= 1:
-            raise InputError(f"min_confidence must be from 0 to 1, not {self.min_confidence}.")
+        limits = {"relative_confidence": 1, "min_confidence": 1, "confidence_power": 100}
+        for name, most in (limits | {"anchor": 100}).items():
+            value = getattr(self, name)
+            if not (isinstance(value, int | float) and 0 <= value <= most):
+                raise InputError(f"{name} must be from 0 to {most}, not {value!r}.")
         if self.passes != 1:
             raise InputError("On-line adaptation hears each utterance once, so passes must be 1.")
 
@@ -104,7 +85,7 @@ class OnlineMAP(Adaptation):
     ) -> Profile:
         stream = Stream(self, recognizer, profile)
         for utterance in track(corpus, profile.speaker):
-            stream._hear(utterance, supervised)
+            stream.feed(_as_heard(utterance, supervised))
         return stream.profile
 
     def recognize_speaker(
@@ -112,44 +93,20 @@ class OnlineMAP(Adaptation):
     ) -> dict[str, Hypothesis]:
         """Recognise each utterance with what the ones before it have taught."""
         stream = Stream(self, recognizer, profile)
-        results = {u.id: stream._hear(u, False) for u in track(corpus, profile.speaker)}
-        latest = stream.profile
-        logger.log(
-            logging.INFO if latest.frames > profile.frames else logging.WARNING, "%s", latest
-        )
+        results = {u.id: stream.feed(_as_heard(u, False)) for u in track(corpus, profile.speaker)}
+        if (latest := stream.profile).frames == profile.frames:
+            why = "; ".join(latest.notes)
+            logger.warning("Adapting to %s used no frames: %s.", profile.speaker, why)
+        else:
+            logger.info("%s", latest)
         return results
-
-    def _judge(
-        self, recognizer: Recognizer, batch: Batch, transcribed: bool
-    ) -> tuple[Hypothesis, np.ndarray | str]:
-        """Recognise one utterance, and give its frames' weights or the reason to refuse it."""
-        rule = self.accept
-        if rule == "auto":
-            rule = "verified" if transcribed else "confident"
-        if rule == "verified" and not transcribed:
-            raise InputError(
-                f"accept=verified needs a transcript, and {batch.utterances[0].id} is being "
-                "recognised without one. Use accept=confident."
-            )
-        (hypothesis,) = recognizer.decode(batch, confidence=rule == "confident")
-        if not hypothesis.found:
-            return hypothesis, "unfit"
-        if rule == "verified" and hypothesis.words != recognizer.spell(said(batch)[0]):
-            return hypothesis, "wrong"
-        if rule != "confident":
-            return hypothesis, np.ones(batch.sizes[0], np.float32)
-        weights = [
-            c**self.confidence_power * (c >= self.min_confidence)
-            for c in hypothesis.confidences or ()
-        ]
-        return hypothesis, by_word(hypothesis, weights) if any(weights) else "doubtful"
 
     def update(self, model: AcousticModel, evidence: Evidence, state: Tensors) -> Tensors:
         earlier = Profile("", "", self.name, state=state)
         stream = Stream(self, evidence.recognizer.using(model), earlier)
         utterances = {u.id: u for batch in evidence.batches for u in batch.utterances}
         for name in track([n for n in evidence.hypotheses if n in evidence.weights], "On-line MAP"):
-            stream._hear(utterances[name], evidence.supervised, evidence.weights[name])
+            stream._feed(_as_heard(utterances[name], evidence.supervised), evidence.weights[name])
         latest = stream.profile
         state.update(latest.state)
         evidence.notes.extend(latest.notes)
@@ -165,16 +122,17 @@ class Stream:
 
     def __init__(self, method: OnlineMAP, recognizer: Recognizer, profile: Profile) -> None:
         self._method, self._base, self._start = method, recognizer, profile
-        self._prior = prior = recognizer.model.mixture.means.detach().double()
-        fresh = _Sums(prior.new_ones(len(prior), 1), 0 * prior, 0 * prior[:, :1], 0 * prior)
-        state = profile.state
-        self._sums = _Sums(*(state.get(k, v).to(prior) for k, v in fresh._asdict().items()))
+        model, state = recognizer.model, profile.state
+        fresh = RunningMeans.start(model)._asdict()
+        self._running = RunningMeans(**{k: state.get(k, v).to(v) for k, v in fresh.items()})
         self._tally = {name: float(state.get(name, 0)) for name in _TALLIES}
-        self.recognizer = recognizer.using(recognizer.model.adapted(self._changes(self._sums)))
+        history = state.get("confidences", torch.zeros(2, model.units.num_columns).double())
+        self._confidences = history.cpu().numpy().copy()
+        self.recognizer = recognizer.using(model.adapted(self._changes(self._running)))
 
     def feed(self, utterance: Utterance) -> Hypothesis:
         """Recognise an utterance, and then learn from it if it is accepted."""
-        return self._hear(utterance, transcribed=utterance.words is not None)
+        return self._feed(utterance, 1.0)
 
     @property
     def profile(self) -> Profile:
@@ -183,9 +141,10 @@ class Stream:
         Its changes also take in the utterances that await the next update. Resuming puts those
         back, so the result is that of a stream which never stopped.
         """
-        tally, sums = self._tally, self._sums
-        updated = sums.updated(self._method.weight)
+        tally = self._tally
+        latest, gain = self._update() if tally["pending"] else (self._running, tally["gain"])
         state = {name: torch.tensor(value, dtype=torch.float64) for name, value in tally.items()}
+        state["confidences"] = torch.tensor(self._confidences)
         refusals = (
             f"left out {tally[name]:.0f} of {tally['heard']:.0f} utterances, which {why}"
             for name, why in _REFUSALS.items()
@@ -193,48 +152,82 @@ class Stream:
         )
         return replace(
             self._start,
-            changes=self._changes(updated) if tally["frames"] else {},
-            state=state | sums._asdict(),
+            changes=self._changes(latest) if tally["frames"] else {},
+            state=state | self._running._asdict(),
             frames=tally["frames"],
-            gain=self._gain(updated) if tally["pending"] else tally["gain"],
+            gain=gain,
             notes=tuple(refusals),
         )
 
     @torch.no_grad()
-    def _hear(
-        self, utterance: Utterance, transcribed: bool, share: np.ndarray | float = 1.0
-    ) -> Hypothesis:
-        model, tally = self.recognizer.model, self._tally
+    def _feed(self, utterance: Utterance, share: np.ndarray | float) -> Hypothesis:
+        method, tally, recognizer = self._method, self._tally, self.recognizer
+        rule = _rule(method.accept, utterance)
+        truth = recognizer.spell(utterance.words or ()) if rule == "verified" else None
         # Live audio never comes again, and caching its features would fill the disk.
         live = isinstance(utterance.audio, AudioArray)
-        (batch,) = FeatureLoader(model.front_end, [utterance], cache=not live)
-        hypothesis, verdict = self._method._judge(self.recognizer, batch, transcribed)
+        (batch,) = FeatureLoader(recognizer.model.front_end, [utterance], cache=not live)
+        scale = _SHARPENING * recognizer.weights.posterior_scale
+        sharper = recognizer.using(weights=recognizer.weights.replace(posterior_scale=scale))
+        (hypothesis,) = sharper.decode(batch, confidence=rule == "confident")
         tally["heard"] += 1
-        if isinstance(verdict, str):
-            tally[verdict] += 1
+        weights = self._trust(hypothesis) if rule == "confident" else [1.0] * len(hypothesis)
+        refusals = {
+            "unfit": not hypothesis.found,
+            "wrong": truth is not None and hypothesis.words != truth,
+            "doubtful": rule == "confident" and not any(weights),
+        }
+        if refusal := next((name for name, holds in refusals.items() if holds), None):
+            tally[refusal] += 1
             return hypothesis
-        labels, weights = {utterance.id: hypothesis}, {utterance.id: verdict * share}
-        evidence = Evidence(self.recognizer, [batch], labels, weights, supervised=False)
-        self._sums = self._sums.plus(evidence.gaussians(model))
+
+        frames = {utterance.id: by_word(hypothesis, weights) * share}
+        evidence = Evidence(recognizer, [batch], {utterance.id: hypothesis}, frames, False)
+        stats, running = evidence.gaussians(recognizer.model), self._running
+        guessed = rule == "confident"
+        self._running = (
+            running.plus_guessed(stats, method.anchor) if guessed else running.plus(stats)
+        )
         tally["frames"] += evidence.frames
         tally["pending"] += 1
-        if tally["pending"] >= self._method.every:
-            updated = self._sums.updated(self._method.weight)
-            tally.update(pending=0, gain=self._gain(updated))
-            self._sums = updated
-            self.recognizer = self._base.using(self._base.model.adapted(self._changes(updated)))
+        if tally["pending"] >= method.every:
+            (self._running, tally["gain"]), tally["pending"] = self._update(), 0
+            model = self._base.model.adapted(self._changes(self._running))
+            self.recognizer = self._base.using(model)
         return hypothesis
 
-    def _changes(self, sums: _Sums) -> Tensors:
-        values = self._base.model.mixture.encode(sums.means(self._prior))
+    def _trust(self, hypothesis: Hypothesis) -> list[float]:
+        """Each word's weight, which is 0 if it is doubtful."""
+        method, usual = self._method, usual_confidences(hypothesis, self._confidences)
+        return [
+            own**method.confidence_power
+            * (own >= max(method.min_confidence, method.relative_confidence * typical))
+            for own, typical in zip(hypothesis.confidences or (), usual, strict=True)
+        ]
+
+    def _update(self) -> tuple[RunningMeans, float]:
+        model = self._base.model
+        updated = self._running.updated(model, self._method.weight)
+        return updated, self._running.gain(model, updated.means(model))
+
+    def _changes(self, running: RunningMeans) -> Tensors:
+        model = self._base.model
+        values = model.mixture.encode(running.means(model))
         return {f"emissions.{name}": value for name, value in values.items()}
 
-    def _gain(self, updated: _Sums) -> float:
-        """The expected log likelihood that a pending frame gains over the unadapted model."""
-        count, sum_x = self._sums.count, self._sums.sum_x
-        shift = updated.means(self._prior) - self._prior
-        covariances = self._base.model.mixture.covariances.detach().double()
-        full = covariances.dim() == 3
-        pull = torch.linalg.solve(covariances, shift) if full else shift / covariances
-        gain = (pull * (sum_x - count * (self._prior + shift / 2))).sum()
-        return float(gain / count.sum().clamp(min=1e-10))
+
+def _rule(accept: str, utterance: Utterance) -> str:
+    if accept == "auto":
+        return "confident" if utterance.words is None else "verified"
+    if accept == "verified" and utterance.words is None:
+        raise InputError(
+            f"accept=verified needs a transcript, and {utterance.id} is being recognised without "
+            "one. Use accept=confident."
+        )
+    return accept
+
+
+def _as_heard(utterance: Utterance, supervised: bool) -> Utterance:
+    if supervised and utterance.words is None:
+        raise InputError(f"{utterance.origin or utterance.id}: the transcript is missing.")
+    return utterance if supervised else replace(utterance, words=None)
