@@ -168,7 +168,7 @@ class _Descent(Generic[Item]):
         self.history: list[float] = []  # Each finished epoch's deciding loss, from epoch 0.
         self.position, self.sums = 0, [0.0, 0.0]  # Steps into this epoch; their loss and items.
         self.best_epoch, self.best = 0, dict[str, Tensor]()
-        self.saved_at = time.monotonic()
+        self.saved_at, self.reached = time.monotonic(), False
 
     def descend(self, validate: Callable[[], float | None]) -> Outcome:
         if not self._resume():
@@ -208,6 +208,11 @@ class _Descent(Generic[Item]):
         (total, count), self.position, self.sums = self.sums, 0, [0.0, 0.0]
         if not count:
             raise InputError(f"Nothing in the data is usable for training {self.stage}.")
+        if not all_reduce(torch.tensor(float(self.reached), device=self.device)):
+            raise InputError(
+                f"The objective of {self.stage} does not depend on the module's parameters. "
+                "Compute it from the module that is being trained, with gradients on."
+            )
         # As under DistributedDataParallel, process 0's running statistics are the model's.
         _broadcast(list(self.module.buffers()))
         return {"loss": total / count, "learning_rate": rate}
@@ -249,6 +254,7 @@ class _Descent(Generic[Item]):
         if not math.isfinite(loss):
             places = [_describe(index, batch) for index, batch, own in seen if not own.isfinite()]
             raise self._failure(f"the loss is {loss} on {'; '.join(places) or 'another process'}")
+        self.reached = self.reached or any(p.grad is not None for p in self.module.parameters())
         self.variables.collect_gradients(1 / max(count, 1))
         if self.scaler.is_enabled():
             self.scaler.scale(sums)  # A process with no batch yet has not started its scaler.
@@ -305,6 +311,7 @@ class _Descent(Generic[Item]):
         for name in _STATEFUL:
             getattr(self, name).load_state_dict(state[name])
         self.metrics.extend(state["rows"])
+        self.reached = self.position > 0
         logger.info("Resuming %s after epoch %d.", self.stage, len(self.history) - 1)
         return True
 

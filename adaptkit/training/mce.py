@@ -7,7 +7,6 @@ from adaptkit.models import AcousticModel
 from adaptkit.training.gmm import GMMRecipe
 from adaptkit.training.recipe import Recipe
 from adaptkit.training.run import TrainingRun
-from adaptkit.training.sat import SATRecipe
 from adaptkit.training.sequence import SequenceTrainer
 
 
@@ -20,12 +19,15 @@ class MCERecipe(Recipe):
         sequence: Sets the loss and the optimiser.
     """
 
-    base: GMMRecipe | SATRecipe = field(default_factory=GMMRecipe)
+    base: GMMRecipe = field(default_factory=GMMRecipe)
     sequence: SequenceTrainer = field(default_factory=SequenceTrainer)
 
     def __post_init__(self) -> None:
-        if not (hasattr(self.base, "develop") and hasattr(self.base, "finish")):
-            raise InputError(f"base must be the gmm or sat recipe, not {type(self.base).__name__}.")
+        if not isinstance(self.base, GMMRecipe):
+            raise InputError(
+                f"base must be the gmm recipe, not {type(self.base).__name__}. The sat and hybrid "
+                "recipes take the same stage as their own setting, sequence."
+            )
 
     def fit(self, run: TrainingRun) -> AcousticModel:
         return self.sequence.refine(self.base.develop(run), run, self.base.finish)

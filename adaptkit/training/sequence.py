@@ -210,7 +210,7 @@ def _training_only(model: AcousticModel, parts: Sequence[str]) -> Iterator[None]
     for part in parts:
         if not (names := [name for name in parameters if f"{name}.".startswith(f"{part}.")]):
             raise InputError(
-                f"The model has no parameters in {part!r}. It has {some(parameters, 8)}."
+                f"The model has no parameters in {part!r}. It has {some([*parameters], 8)}."
             )
         chosen.update(names)
     frozen = [p for name, p in parameters.items() if p.requires_grad and name not in chosen]

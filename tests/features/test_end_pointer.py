@@ -3,6 +3,7 @@ import torch
 
 from adaptkit.data import AudioFile, Utterance
 from adaptkit.features import FrontEnd, find_speech
+from adaptkit.features.end_pointer import find_background
 
 
 def vowel(seconds):
@@ -17,6 +18,14 @@ def test_pauses_are_found_and_closures_bridged(noise):
     speech = find_speech(waveform + noise * torch.randn_like(waveform), 8000, 0.01)
     edges = speech.diff().nonzero().flatten() + 1
     assert edges.tolist() == pytest.approx([50, 98, 125, 148], abs=4)
+
+
+def test_sure_background_keeps_clear_of_speech_and_skips_short_pauses():
+    parts = [torch.zeros(4000), vowel(0.2), torch.zeros(1600), vowel(0.2), torch.zeros(4000)]
+    waveform = torch.cat(parts)
+    background = find_background(waveform + 1e-3 * torch.randn_like(waveform), 8000, 0.01)
+    assert background[0]
+    assert (background.diff().nonzero().flatten() + 1).tolist() == pytest.approx([44, 119], abs=3)
 
 
 def test_a_faint_fricative_is_found_by_its_zero_crossings():
