@@ -39,9 +39,10 @@ class SpeakerSpace(Adaptation):
             each region by itself.
     """
 
+    passes: int = 2
     mode: str = "continuous"
-    prior_weight: float = 1.0
-    steps: int = 5
+    prior_weight: float = 0.5
+    steps: int = 3
     regions: int = 5
     approximation: str = "max"
     beam: float | None = 16.0
@@ -94,6 +95,7 @@ class SpeakerSpace(Adaptation):
                 logger.warning("No sentence of the grammar fits %s: no words.", utterance.id)
         return results
 
+    @torch.no_grad()
     def _search(
         self, search: RegionSearch, emissions: Tensor, log_priors: Tensor
     ) -> tuple[Hypothesis, Tensor]:

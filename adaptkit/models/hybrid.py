@@ -48,12 +48,14 @@ class HybridEmissions(Emissions):
     ) -> None:
         super().__init__(num_states, num_features)
         check_sizes(0, dimensions=dimensions)
-        sized = "dimensions" in inspect.signature(network).parameters
+        constructor = getattr(network, "func", network).__init__  # type: ignore[misc]
+        sized = "dimensions" in inspect.signature(constructor).parameters
         self.network = network(
             num_features, num_states, **{"dimensions": dimensions} if sized else {}
         )
         self._takes = set(inspect.signature(self.network.forward).parameters)
-        self.stride: int = getattr(self.network, "stride", 1)
+        stride = getattr(self.network, "stride", 1)
+        self.stride = stride if isinstance(stride, int) else 1
         self.shift = None
         if "positions" not in self._takes:
             self.shift = speaker_weights(dimensions, num_features)
@@ -129,10 +131,10 @@ class SpeakerUnits(Component):
         """``(speakers, dimensions)``, with their mean at the origin."""
         return self._GAIN * (self.weights - self.weights.mean(0))
 
-    def forward(self, speakers: Sequence[str], speed: float = 1.0) -> Tensor:
+    def forward(self, speakers: Sequence[str], speeds: Tensor) -> Tensor:
         """``(B, dimensions)``. Playing speech faster moves every speaker the same way."""
         own = self.positions[[self.numbers[speaker] for speaker in speakers]]
-        return own + 10 * (speed - 1) * self._GAIN * self.speed
+        return own + 10 * (speeds[:, None] - 1) * self._GAIN * self.speed
 
     @torch.no_grad()
     def including(self, speakers: Sequence[str]) -> "SpeakerUnits":

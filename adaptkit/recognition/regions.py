@@ -1,6 +1,7 @@
 """Searching several versions of the emissions at once, one for each region of a speaker space."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -16,9 +17,9 @@ _STRINGS = 10
 class RegionSearch:
     """Finds the words of one utterance, whose region is unknown but the same throughout.
 
-    Each search takes log emissions ``(R, T, P)`` and log priors ``(R,)``. It gives the best
-    hypothesis, and each region's best score ``(R,)``. Scores leave out the priors, which meet
-    them at the recogniser's ``posterior_scale``.
+    Each search takes log emissions ``(R, T, P)`` and log priors ``(R,)``, and gives the best
+    hypothesis. Those that do not prune also give each region's best score ``(R,)``. Scores leave
+    out the priors, which meet them at the recogniser's ``posterior_scale``.
 
     Args:
         recognizer: Has the grammar, the durations and the weights.
@@ -32,6 +33,7 @@ class RegionSearch:
         self._union = Graph.union([self._graph] * count, offsets)
         table, tails = (part.detach() for part in recognizer.log_durations())
         self._table, self._tails = table.repeat(count, 1), tails.repeat(count)
+        self._homophones = _earlier_homophones(recognizer)
 
     def shared(self, emissions: Tensor, log_priors: Tensor, beam: float) -> Hypothesis:
         """The best pair of words and region, with all regions competing under one beam."""
@@ -48,7 +50,7 @@ class RegionSearch:
             columns.fmod(self._width).where(columns >= 0, -1),
             arcs.fmod(self._graph.num_arcs).where(arcs >= 0, -1),
         )
-        return self.recognizer.read(own, [emissions.shape[1]])[0]
+        return self._settled(self.recognizer.read(own, [emissions.shape[1]])[0])
 
     def aligned(self, emissions: Tensor, hypothesis: Hypothesis) -> Tensor:
         """``(R,)``: how well each region fits these words, less the grammar's score."""
@@ -72,7 +74,25 @@ class RegionSearch:
         for hypothesis, share in zip(hypotheses, shares, strict=True):
             totals[hypothesis.words] += share
         entries = zip(hypotheses, shares, strict=True)
-        return max(entries, key=lambda pair: (totals[pair[0].words], pair[1]))[0], paths.score[:, 0]
+        best, _ = max(entries, key=lambda pair: (totals[pair[0].words], pair[1]))
+        return self._settled(best), paths.score[:, 0]
+
+    def _settled(self, hypothesis: Hypothesis) -> Hypothesis:
+        """Break ties between homophones as the exact search does, which takes the first."""
+        words, language = hypothesis.words, self.recognizer.language_score
+        for place, word in enumerate(hypothesis.words):
+            trials = [(*words[:place], w, *words[place + 1 :]) for w in self._homophones[word]]
+            words = next((trial for trial in trials if language(trial) >= language(words)), words)
+        return replace(hypothesis, words=words)
+
+
+def _earlier_homophones(recognizer: Recognizer) -> dict[str, list[str]]:
+    graph, lexicon = recognizer.graph, recognizer.model.lexicon
+    alike, earlier = defaultdict[frozenset, list[str]](list), {}
+    for word in dict.fromkeys(graph.words[graph.state_words[head]] for head, _ in graph.chains):
+        earlier[word] = list(alike[frozenset(lexicon[word])])
+        alike[frozenset(lexicon[word])].append(word)
+    return earlier
 
 
 def _lengths(emissions: Tensor) -> Tensor:

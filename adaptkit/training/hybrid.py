@@ -22,7 +22,7 @@ from adaptkit.models import (
     TimeDelayNetwork,
 )
 from adaptkit.models.hybrid import SPEAKERS
-from adaptkit.training.examples import Example, Examples, disturbed
+from adaptkit.training.examples import Example, Examples
 from adaptkit.training.gmm import GMMRecipe
 from adaptkit.training.gradient import GradientTrainer
 from adaptkit.training.recipe import Recipe
@@ -32,7 +32,7 @@ from adaptkit.training.sequence import SequenceTrainer
 from adaptkit.training.tuning import tune_weights
 
 # Posteriors span a far smaller range than the mixtures' likelihoods do.
-_WEIGHTS = DecodingWeights(language=4.0, insertion_penalty=4.0, duration=1.5, posterior_scale=0.2)
+_WEIGHTS = DecodingWeights(language=4.5, insertion_penalty=4.0, duration=1.2, posterior_scale=0.13)
 # A later stage has this share of the first one's epochs, and of its learning rate.
 _LATER_EPOCHS, _LATER_RATE = 0.2, 0.25
 # A rare state's posterior is too uncertain to be divided by its true prior.
@@ -41,9 +41,14 @@ _PRIOR_SMOOTHING = 0.1
 _POSITION_NOISE = 0.3
 
 
+def _aligning_recipe() -> SATRecipe:
+    """Tied triphones, without the stages that only serve recognition with the mixtures."""
+    return SATRecipe(em=replace(SATRecipe().em, gaussians=4), speaker_adaptive=False, sequence=None)
+
+
 def _network_trainer() -> GradientTrainer:
-    optimizer = partial(torch.optim.AdamW, lr=0.004, weight_decay=0.1, fused=True)
-    return GradientTrainer(optimizer=optimizer, epochs=25, patience=None, clip=1.0)
+    optimizer = partial(torch.optim.AdamW, lr=0.005, weight_decay=0.1, fused=True)
+    return GradientTrainer(optimizer=optimizer, epochs=24, patience=None, clip=1.0)
 
 
 @dataclass(kw_only=True)
@@ -64,10 +69,10 @@ class HybridRecipe(Recipe):
         sequence: Goes on to train through the search, by MMI or MCE.
     """
 
-    base: GMMRecipe | SATRecipe = field(default_factory=GMMRecipe)
+    base: GMMRecipe | SATRecipe = field(default_factory=_aligning_recipe)
     network: Callable[..., nn.Module] = TimeDelayNetwork
-    dimensions: int = 16
-    anonymous: float = 0.25
+    dimensions: int = 32
+    anonymous: float = 0.2
     speeds: Sequence[float] = (0.9, 1.1)
     augment: bool = True
     trainer: GradientTrainer = field(default_factory=_network_trainer)
@@ -158,7 +163,7 @@ class HybridRecipe(Recipe):
         return model
 
     def _examples(self, aligning: AcousticModel, run: TrainingRun, corpus: Corpus) -> Examples:
-        return Examples(aligning, corpus, self.speeds, run.data(aligning.front_end, corpus).aligner)
+        return Examples(aligning, run, corpus, self.speeds, self.augment)
 
     def _train(
         self,
@@ -168,7 +173,7 @@ class HybridRecipe(Recipe):
         stage: str,
         later: bool = True,
     ) -> AcousticModel:
-        counts = examples.alignments.durations.frames
+        counts = examples.counts
         log_priors = (counts + _PRIOR_SMOOTHING * counts.mean()).log().log_softmax(0).float()
         if isinstance(model.emissions, HybridEmissions):
             model.emissions.log_priors.copy_(log_priors)
@@ -185,8 +190,7 @@ class HybridRecipe(Recipe):
 
     def _losses(self, model: AcousticModel, log_priors: Tensor, example: Example) -> Tensor:
         """The cross-entropy of each aligned frame."""
-        example = disturbed(example, model.front_end) if self.augment else example
-        _, features, lengths, columns, _ = example
+        features, columns, lengths, *_ = example
         emissions = model.emissions
         if not isinstance(emissions, HybridEmissions):
             logits = emissions(features, lengths) + log_priors
@@ -202,7 +206,7 @@ class HybridRecipe(Recipe):
     def _positions(self, units: SpeakerUnits | None, example: Example) -> Tensor | None:
         if units is None:
             return None
-        positions = units([utterance.speaker for utterance in example.utterances], example.speed)
+        positions = units(example.speakers, example.speeds)
         spread = units.positions.detach().square().mean().sqrt()
         positions = positions + _POSITION_NOISE * spread * torch.randn_like(positions)
         return positions * (torch.rand_like(positions[:, :1]) >= self.anonymous)

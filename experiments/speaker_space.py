@@ -1,0 +1,149 @@
+"""Ström's experiment on AN4, by cross-validation over the training speakers."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import adaptkit
+from adaptkit import AcousticModel, Recognizer
+from adaptkit.adaptation import SpeakerSpace
+from adaptkit.data import an4
+from adaptkit.evaluation import Score, compare, pool
+from adaptkit.features import FrontEnd
+from adaptkit.models import RecurrentNetwork
+from adaptkit.training import GMMRecipe, HybridRecipe, Recipe, SATRecipe, StateTying, TrainingRun
+from experiments.study import Settings, Study, launch
+
+METHODS = {
+    "instantaneous": SpeakerSpace(mode="instantaneous"),
+    "accumulating": SpeakerSpace(mode="accumulating"),
+    "instantaneous-sum": SpeakerSpace(mode="instantaneous", approximation="sum"),
+    "accumulating-sum": SpeakerSpace(mode="accumulating", approximation="sum"),
+    "continuous": SpeakerSpace(),
+}
+LENGTHS = {"1": (1, 1), "2-3": (2, 3), "4-5": (4, 5), "6-7": (6, 7), "8+": (8, 99)}
+
+
+@dataclass
+class Own(Settings):
+    """``network`` is ``paper`` or ``large``. With ``test``, AN4's own division replaces the folds."""
+
+    network: str = "paper"
+    systems: list[str] = field(default_factory=lambda: ["plain", "independent", *METHODS])
+    folds: list[int] = field(default_factory=lambda: [1, 2, 3])  # Settings were chosen on fold 0.
+    test: bool = False
+
+
+@dataclass
+class SharedBase(Recipe):
+    """Lets all the networks of a fold start from the same stored mixtures."""
+
+    recipe: SATRecipe
+    study: Study = field(repr=False)
+
+    def fit(self, run: TrainingRun) -> AcousticModel:
+        return self.recipe.develop(run)
+
+    def develop(self, run: TrainingRun) -> AcousticModel:
+        return self.study.train(run.corpus, run.lexicon, self)
+
+
+def paper_recipe(study: Study, dimensions: int = 2) -> HybridRecipe:
+    """The same as ``recipe=hybrid recipe/network=paper``."""
+    large = HybridRecipe()
+    optimizer = partial(large.trainer.optimizer, lr=0.01)
+    mixtures = GMMRecipe(front_end=partial(FrontEnd, normalization="none"))
+    return HybridRecipe(
+        base=SharedBase(replace(large.base, base=mixtures, tying=StateTying(states=1)), study),
+        network=RecurrentNetwork,
+        dimensions=dimensions,
+        anonymous=0.0,
+        speeds=(),
+        augment=False,
+        trainer=replace(large.trainer, optimizer=optimizer, epochs=12, mixed_precision=False),
+    )
+
+
+def experiment(study: Study[Own]) -> None:
+    own, task = study.settings, an4(study.root("an4"))
+    lexicon, grammar = adaptkit.read_lexicon(task.lexicon), adaptkit.read_grammar(task.grammar)
+    recipe = {"paper": paper_recipe(study), "large": HybridRecipe()}[own.network]
+    name = own.network + "-test" * own.test
+    folds = task.train.speaker_folds(4)
+    splits = {0: (task.train, task.test)} if own.test else {n: folds[n] for n in own.folds}
+    scores: dict[str, list[Score]] = {system: [] for system in ["unadapted", *own.systems]}
+    for number, (train, test) in splits.items():
+        model = study.train(train, lexicon, recipe)
+        for system, results in scores.items():
+            used = model
+            if system == "plain":
+                used = study.train(train, lexicon, replace(recipe, dimensions=0))
+            elif system == "independent":
+                used = recipe.remove_speakers(
+                    model, TrainingRun(train, lexicon, None, model.device)
+                )
+            recognizer = Recognizer(used, grammar)
+            method = METHODS.get(system)
+            found = method.recognize(recognizer, test) if method else recognizer.recognize(test)
+            results.append(study.score(f"{name}-{number}-{system}", test, found))
+            print(f"{name} {number} {system}: {results[-1]}", flush=True)
+    pooled = {system: pool(results) for system, results in scores.items()}
+    unit = "utterance" if own.test else "speaker"
+    table = {key: compare(pooled["unadapted"], each, unit=unit) for key, each in pooled.items()}
+    for system, row in table.items():
+        print(f"{system}: {row.system.errors} errors, SER {row.system.ser:.1f}%. {row}")
+    study.report(name, table)
+    study.report(f"{name}-length", *by_length(pooled))
+    if recipe.dimensions == 2:
+        study.report(f"{name}-space", *space(study.train(task.train, lexicon, recipe)))
+
+
+def by_length(scores: dict[str, Score]) -> tuple[dict, Figure]:
+    """Word and sentence accuracy against the number of words said."""
+    table = {
+        system: {
+            label: Score(tuple(u for u in score.utterances if least <= u.words <= most))
+            for label, (least, most) in LENGTHS.items()
+        }
+        for system, score in scores.items()
+        if system != "plain" and not system.endswith("sum")
+    }
+    figure = Figure((8, 3), layout="constrained")
+    for axes, rate, what in zip(
+        figure.subplots(1, 2), ("wer", "ser"), ("Word accuracy", "Sentences correct"), strict=True
+    ):
+        for system, parts in table.items():
+            values = [100 - getattr(part, rate) for part in parts.values()]
+            axes.plot(list(parts), values, marker="o", label=system)
+        axes.set(xlabel="Words in the utterance", ylabel=f"{what}, %")
+    axes.legend(frameon=False)
+    return table, figure
+
+
+def space(model: AcousticModel) -> tuple[dict, Figure]:
+    """The training speakers, and how often Fisher's discriminant tells a left-out one's sex."""
+    units = model.priors["speakers"]
+    points = units.positions.detach().cpu().numpy()
+    female = np.array([name.startswith("f") for name in units.numbers])  # As AN4 names them.
+    right = 0
+    for left_out, point in enumerate(points):
+        others, sexes = np.delete(points, left_out, 0), np.delete(female, left_out)
+        means = np.stack([others[~sexes].mean(0), others[sexes].mean(0)])
+        direction = np.linalg.solve(np.cov((others - means[sexes * 1]).T), means[1] - means[0])
+        log_odds = (point - means.mean(0)) @ direction + np.log(sexes.sum() / (~sexes).sum())
+        right += int((log_odds > 0) == female[left_out])
+    print(f"Sex is right for {right} of {len(points)} speakers, of whom {female.sum()} are women.")
+    figure = Figure((4.5, 4), layout="constrained")
+    axes = figure.subplots()
+    axes.scatter(*points[female].T, marker="o", label="women")
+    axes.scatter(*points[~female].T, marker="^", label="men")
+    axes.scatter(*units.regions(5)[0].cpu().T, marker="+", s=150, c="black", label="regions")
+    axes.set(xlabel="First speaker-space unit", ylabel="Second speaker-space unit")
+    axes.legend(frameon=False)
+    return {"right": right, "speakers": len(points)}, figure
+
+
+if __name__ == "__main__":
+    launch("speaker_space", Own, experiment)
