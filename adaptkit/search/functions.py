@@ -92,7 +92,7 @@ def log_partition(
     """
     problem = _problem(log_emissions, graph, lengths, log_durations, log_tails, backend)
     if backend == "reference":
-        ops.check_lengths(problem)
+        ops.check_lengths(problem.lengths, problem.emissions.shape[1])
         return reference.log_partition(problem)
     scored = (problem.emissions, problem.durations, problem.tails, problem.weights)
     counts = torch.is_grad_enabled() and any(part.requires_grad for part in scored)
@@ -129,6 +129,10 @@ def _problem(
     lengths = torch.as_tensor(lengths)
     if lengths.shape != (batch,) or (batch and lengths.is_floating_point()):
         raise InputError(f"lengths must be {batch} integers, one for each item.")
+    # The GPU kernels cannot raise an error, but lengths that are still on the host can be read.
+    readable = type(lengths) is Tensor and lengths.is_cpu and not torch.compiler.is_compiling()
+    if readable and not emissions.is_cpu:
+        ops.check_lengths(lengths, frames)
     durations = emissions.new_zeros(width, 1) if durations is None else durations
     if durations.dim() != 2 or durations.shape[0] != width or durations.shape[1] < 1:
         raise InputError(f"log_durations must be ({width}, D), not {tuple(durations.shape)}.")

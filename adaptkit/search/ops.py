@@ -23,10 +23,9 @@ _PROBLEM = (
 )
 
 
-def check_lengths(problem: Problem) -> None:
+def check_lengths(lengths: Tensor, frames: int) -> None:
     """Refuse impossible lengths. This reads the device, so the GPU kernels score NaN."""
-    frames = problem.emissions.shape[1]
-    for item, length in enumerate(problem.lengths.tolist()):
+    for item, length in enumerate(lengths.tolist()):
         if not 0 <= length <= frames:
             raise InputError(f"Item {item} has length {length}, but there are {frames} frames.")
 
@@ -48,7 +47,7 @@ def _best_paths(*arguments: Any) -> tuple[Tensor, ...]:
         from adaptkit.search.gpu import launch
 
         return tuple(launch.viterbi(problem))
-    check_lengths(problem)
+    check_lengths(problem.lengths, problem.emissions.shape[1])
     if count == 1 and backend == "reference":
         return tuple(reference.viterbi(problem))
     from adaptkit.search import cpu
@@ -63,7 +62,7 @@ def _partition(*arguments: Any) -> tuple[Tensor, ...]:
         from adaptkit.search.gpu import launch
 
         return tuple(launch.partition(problem, counts))
-    check_lengths(problem)
+    check_lengths(problem.lengths, problem.emissions.shape[1])
     from adaptkit.search import cpu
 
     return tuple(

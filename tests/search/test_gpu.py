@@ -118,7 +118,8 @@ def test_auto_uses_the_kernels_and_never_waits_for_the_gpu():
 
 def test_an_impossible_length_scores_nan_since_raising_would_wait_for_the_device():
     emissions, graph = small_search()
-    emissions, lengths = emissions.expand(4, -1, -1), [-1, 4, 2**32 + 2, 3]
+    emissions = emissions.expand(4, -1, -1)
+    lengths = torch.tensor([-1, 4, 2**32 + 2, 3], device=emissions.device)
     best = viterbi(emissions, graph, lengths, backend="triton")
     assert (best.states[:3] == -1).all()
     for score in (best.score, log_partition(emissions, graph, lengths, backend="triton")):
