@@ -13,6 +13,8 @@ from adaptkit.models.emissions import Emissions
 from adaptkit.models.statistics import GaussianStats, TransformStats
 
 _CHUNK_FRAMES = 16384
+# Without the kernels, several tensors hold a number for each frame and Gaussian of a chunk.
+_CHUNK_CELLS = 1 << 25
 
 
 class GaussianMixture(Emissions):
@@ -218,11 +220,16 @@ class GaussianMixture(Emissions):
             peak + blank.index_add(-1, self.owners, (values - peak[..., self.owners]).exp()).log()
         )
 
+    def _chunk_frames(self, frames: Tensor) -> int:
+        if _has_kernels(frames):
+            return _CHUNK_FRAMES
+        return max(min(_CHUNK_FRAMES, _CHUNK_CELLS // len(self.owners)), 1)
+
     def _score(self, frames: Tensor, coefficients: Tensor) -> Tensor:
-        if len(frames) > _CHUNK_FRAMES:
+        if len(frames) > (step := self._chunk_frames(frames)):
             scores = frames.new_empty(len(frames), self.num_states)
-            for first in range(0, len(frames), _CHUNK_FRAMES):
-                rows = slice(first, first + _CHUNK_FRAMES)
+            for first in range(0, len(frames), step):
+                rows = slice(first, first + step)
                 scores[rows] = self._score(frames[rows], coefficients)
             return scores
         if _has_kernels(frames):
@@ -253,15 +260,22 @@ class GaussianMixture(Emissions):
 
             inputs = expanded, coefficients, self._offsets, weights, columns, by_frame
             return mixture_kernels.accumulate(*inputs)
-        weights = weights.to(frames.dtype)
-        if columns is not None:
-            weights = frames.new_zeros(len(frames), self.num_states).scatter(1, columns, weights)
-        components = expanded @ coefficients.T
-        scores = self._log_sum(components)
-        shares = (components - scores[:, self.owners]).exp() * weights[:, self.owners]
-        by_gaussian = shares.T.double() @ expanded.double()
-        likelihood = (weights * scores).sum(dtype=torch.float64)
-        return by_gaussian, shares[: len(frames) * by_frame] @ coefficients, likelihood
+        by_gaussian = torch.zeros_like(coefficients, dtype=torch.float64)
+        likelihood, step = by_gaussian.new_zeros(()), self._chunk_frames(frames)
+        terms = torch.empty_like(expanded[: len(frames) * by_frame])
+        for first in range(0, len(frames), step):
+            rows = slice(first, first + step)
+            own = weights[rows].to(frames.dtype)
+            if columns is not None:
+                own = own.new_zeros(len(own), self.num_states).scatter_(1, columns[rows], own)
+            components = expanded[rows] @ coefficients.T
+            scores = self._log_sum(components)
+            shares = components.sub_(scores[:, self.owners]).exp_().mul_(own[:, self.owners])
+            by_gaussian.addmm_(shares.T.double(), expanded[rows].double())
+            likelihood += (own * scores).sum(dtype=torch.float64)
+            if by_frame:
+                terms[rows] = shares @ coefficients
+        return by_gaussian, terms, likelihood
 
 
 def _joined(parts: list[Tensor]) -> Tensor:

@@ -100,7 +100,9 @@ def feature_transform(
     if not free[:, :-1].any():
         return fixed + plain
     start = identity_like(stats) if start is None else start.double() * free
-    rows, inverses = list(start), inverses[:, :, :-1] * free[:, None, :-1]
+    inverses = inverses[:, :, :-1] * free[:, None, :-1]
+    # Thousands of tiny steps follow, each needing the last, which a GPU would only slow down.
+    rows, inverses, plain, count = list(start.cpu()), inverses.cpu(), plain.cpu(), stats.count.cpu()
     for _ in range(sweeps):
         # The columns of A's inverse are its cofactors, up to a factor that cancels.
         cofactors = torch.linalg.inv(torch.stack(rows)[:, :-1])
@@ -109,7 +111,7 @@ def feature_transform(
             direction = inverses[i] @ column
             a, b = direction[:-1] @ column, plain[i, :-1] @ column
             # Of the two roots, the one that keeps the determinant's sign.
-            row = plain[i] + direction * (((b * b + 4 * a * stats.count).sqrt() - b) / (2 * a))
+            row = plain[i] + direction * (((b * b + 4 * a * count).sqrt() - b) / (2 * a))
             change = (row - rows[i])[:-1] @ cofactors
             cofactors, rows[i] = cofactors - torch.outer(column, change / (1 + change[i])), row
-    return torch.stack(rows)
+    return torch.stack(rows).to(fixed.device)
