@@ -1,16 +1,30 @@
 """Choosing a device."""
 
+import logging
+
 import torch
 
 from adaptkit.errors import InputError
 
+logger = logging.getLogger(__name__)
+
 
 def checked_device(device: torch.device | str) -> torch.device:
-    """The device, if this machine has it. ``auto`` is a GPU with CUDA or ROCm, or else the CPU."""
+    """The device, if this machine has it. ``auto`` is a GPU with CUDA or ROCm, or else the CPU.
+
+    Statistics are summed in float64, so a device without it, such as Apple's MPS, gives way to
+    the CPU with a warning.
+    """
     if device == "auto":
         device = "cuda" if torch.cuda.is_available() else "cpu"
     try:
-        return torch.empty(0, device=device).device
+        found = torch.empty(0, device=device).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        reason = str(error).splitlines()[0][:120]
+        reason = str(error).partition("\n")[0][:120]
         raise InputError(f"device={device} cannot be used ({reason}). Try device=cpu.") from None
+    try:
+        torch.empty(0, dtype=torch.float64, device=found)
+    except (RuntimeError, TypeError):
+        logger.warning("Using the CPU: device=%s has no float64, which statistics need.", device)
+        return torch.device("cpu")
+    return found

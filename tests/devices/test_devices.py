@@ -1,0 +1,128 @@
+"""Every recipe and method on a second device: a GPU under ``make test-gpu``, else a simulation."""
+
+import os
+
+import numpy as np
+import pytest
+import torch
+
+from adaptkit import InputError
+from adaptkit.cli.usage import choices
+from adaptkit.devices import checked_device
+from adaptkit.search import viterbi
+from tests.devices import jobs, rules
+
+REAL = os.environ.get("ADAPTKIT_TEST_DEVICE", "cpu") != "cpu"
+FULL = "gmm recipe.covariance=full recipe.em.algorithm=baum_welch"
+# A GPU rounds in its own way, after which an alignment may go another way too.
+CLOSE = {"rel": 0.02, "abs": 0.05} if REAL else {"rel": 0.002, "abs": 0.005}
+
+
+@pytest.mark.parametrize("mistake", rules.MISTAKES)
+def test_the_simulation_refuses_what_cuda_refuses(simulate, mistake):
+    with pytest.raises((RuntimeError, TypeError), match=r"simulated|on a GPU"):
+        simulate(rules.make, mistake)
+
+
+def test_the_simulation_allows_what_cuda_allows(simulate):
+    assert simulate(rules.allowed_mixing) == [8.0, 2.0]
+
+
+def test_a_tensor_planted_on_the_cpu_stops_training(simulate):
+    with pytest.raises(RuntimeError, match="same device"):
+        simulate(rules.train_with_a_stray_floor)
+
+
+def test_mixtures_never_wait_for_the_device(simulate):
+    assert simulate(rules.waits_in_an_e_step) == (0, 1)
+
+
+def test_a_device_without_float64_gives_way_to_the_cpu_but_can_search(simulate):
+    device, warnings, scores, expected = simulate(rules.without_float64)
+    assert device == "cpu"
+    assert "no float64" in warnings[0]
+    np.testing.assert_allclose(scores, expected)
+
+
+def test_a_missing_device_is_named():
+    with pytest.raises(InputError, match="device=cuda:99 cannot be used"):
+        checked_device("cuda:99")
+
+
+@pytest.mark.parametrize("lengths", [[5, 6], torch.tensor([5, 6])])
+def test_lengths_on_the_host_are_checked_before_the_search(lengths):
+    # Nothing reads them once they are on the meta device, just as on a GPU.
+    with pytest.raises(InputError, match="Item 1 has length 6, but there are 5 frames"):
+        viterbi(torch.empty(2, 5, 2, device="meta"), rules.two_states(), lengths)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"kind": "lpc", "energy": "dynamic", "normalization": "recursive"},
+        {"kind": "lpc_mel", "energy": "none", "normalization": "mean_variance"},
+    ],
+)
+def test_the_front_end(on_both, settings):
+    np.testing.assert_allclose(*on_both(jobs.features, settings), atol=0.01)
+
+
+@pytest.mark.parametrize("covariance", ["diagonal", "full"])
+def test_mixtures(on_both, covariance):
+    np.testing.assert_allclose(*on_both(jobs.mixture, covariance), rtol=1e-3, atol=1e-3)
+
+
+def test_the_recurrent_network(on_both):
+    # A GPU's convolutions may keep only ten bits.
+    np.testing.assert_allclose(*on_both(jobs.recurrent_network), rtol=0.01, atol=0.02)
+
+
+@pytest.mark.parametrize("name", choices("recipe/durations"))
+def test_durations(on_both, name):
+    fit, expected = on_both(jobs.durations, name)
+    assert fit == pytest.approx(expected, **CLOSE)
+
+
+@pytest.mark.parametrize("recipe", [*choices("recipe"), FULL])
+def test_training(on_both, recipe):
+    fit, expected = on_both(jobs.training, recipe)
+    # A GPU draws other random numbers for a network.
+    assert fit == pytest.approx(expected, **{"abs": 0.5} if REAL and recipe == "hybrid" else CLOSE)
+
+
+@pytest.mark.skipif(not REAL, reason="needs a GPU: make test-gpu")
+@pytest.mark.parametrize("recipe", ["mce", "hybrid"])
+def test_training_in_mixed_precision(on_both, recipe):
+    fit, expected = on_both(jobs.mixed_precision_training, recipe)
+    assert fit == pytest.approx(expected, abs=0.5)
+
+
+def test_resuming_saving_and_loading(on_both, tmp_path):
+    recipe = "mce recipe/sequence=network_mmi"
+    fit, expected = on_both(jobs.resumed_training, recipe, tmp_path / "model")
+    assert fit == pytest.approx(expected, **CLOSE)
+
+
+@pytest.mark.parametrize("recipe", ["sat", "hybrid"])
+def test_recognition(on_both, recipe):
+    (words, numbers), expected = on_both(jobs.recognition, recipe)
+    assert words == expected[0]
+    assert numbers == pytest.approx(expected[1], **CLOSE)
+
+
+@pytest.mark.parametrize(
+    ("method", "recipes"),
+    [
+        *((name, ["gmm", "hybrid"]) for name in choices("method")),
+        ("auto", ["sat"]),
+        ("auto", ["hybrid"]),
+        ("map method.covariance_weight=5 method.mixture_weight=5 method.min_samples=2", [FULL]),
+        ("fmllr", [FULL]),
+        ("speaker_space method.mode=accumulating", ["hybrid"]),
+    ],
+    ids=lambda value: value if isinstance(value, str) else value[0].split()[0],
+)
+def test_adaptation(on_both, method, recipes, tmp_path):
+    found, expected = on_both(jobs.adaptation, method, recipes, tmp_path)
+    assert found == pytest.approx(expected, **CLOSE)
