@@ -49,7 +49,13 @@ def paper_recipe(floor_db: float) -> GMMRecipe:
         FrontEnd, hop_seconds=0.0125, **band, num_cepstra=10, deltas=1, floor_db=floor_db
     )
     durations = partial(GaussianDurations, max_frames=32, truncate=True)
-    return GMMRecipe(front_end=front_end, states=8, durations=durations, em=EMTrainer(gaussians=8))
+    return GMMRecipe(
+        front_end=front_end,
+        states=8,
+        durations=durations,
+        em=EMTrainer(gaussians=8),
+        adaptation=None,
+    )
 
 
 def systems(base: Recognizer, speech: Corpus, least: int = 1) -> dict[str, Recognizer]:
