@@ -1,4 +1,4 @@
-"""Choosing a device."""
+"""Choosing a device, and its precision."""
 
 import logging
 
@@ -28,3 +28,8 @@ def checked_device(device: torch.device | str) -> torch.device:
         logger.warning("Using the CPU: device=%s has no float64, which statistics need.", device)
         return torch.device("cpu")
     return found
+
+
+def full_precision(device: torch.device) -> torch.autocast:
+    """A context in which the caller's autocast does not apply to ``device``."""
+    return torch.autocast("cpu" if device.type == "meta" else device.type, enabled=False)

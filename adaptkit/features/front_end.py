@@ -10,6 +10,7 @@ from torch import Tensor
 
 from adaptkit.component import Component
 from adaptkit.data.torchaudio_loader import load_torchaudio
+from adaptkit.devices import full_precision
 from adaptkit.errors import InputError
 from adaptkit.features import frames, lpc
 from adaptkit.features.frames import Count, frame_mask
@@ -199,7 +200,11 @@ class FrontEnd(Component):
             )
         if lengths is None:
             lengths = torch.full((len(waveforms),), waveforms.shape[1], device=waveforms.device)
-        lengths = lengths.to(waveforms.device, torch.int64)
+        # Quiet frames' power underflows in half precision, and the result may be cached.
+        with full_precision(waveforms.device):
+            return self._static(waveforms, lengths.to(waveforms.device, torch.int64))
+
+    def _static(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         chunks = frames.frame_chunks(waveforms, lengths, len(self.window), self._hop)
         analyses, powers = zip(*map(self._analyze, chunks), strict=True)
         analysis, power = torch.cat(analyses, 1), torch.cat(powers, 1)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from adaptkit.devices import full_precision
 from adaptkit.errors import InputError
 from adaptkit.features.frames import frame_mask
 from adaptkit.models.emissions import Emissions
@@ -111,8 +112,7 @@ class GaussianMixture(Emissions):
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
         # Large terms cancel in the expanded form, which half precision would not survive.
-        device = features.device.type
-        with torch.autocast("cpu" if device == "meta" else device, enabled=False):
+        with full_precision(features.device):
             frames, coefficients = features.flatten(0, 1).to(self.means.dtype), self._coefficients()
             shape = (*features.shape[:2], self.num_states)
             if lengths is None or len(features) == 1 or not _has_kernels(frames):

@@ -9,6 +9,7 @@ import torch
 from adaptkit import InputError
 from adaptkit.cli.usage import choices
 from adaptkit.devices import checked_device
+from adaptkit.features import FrontEnd
 from adaptkit.search import viterbi
 from tests.devices import jobs, rules
 
@@ -66,6 +67,14 @@ def test_lengths_on_the_host_are_checked_before_the_search(lengths):
 )
 def test_the_front_end(on_both, settings):
     np.testing.assert_allclose(*on_both(jobs.features, settings), atol=0.01)
+
+
+def test_autocast_leaves_the_features_alone():
+    device = "cuda" if REAL else "cpu"
+    front_end, waveforms = FrontEnd(8000).to(device), jobs.task().train[0].load(8000)[None]
+    expected = front_end(waveforms.to(device))[0]
+    with torch.autocast(device, torch.float16):
+        assert torch.equal(front_end(waveforms.to(device))[0], expected)
 
 
 @pytest.mark.parametrize("covariance", ["diagonal", "full"])
