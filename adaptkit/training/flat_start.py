@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from torch import Tensor
 
 from adaptkit.features import Batch, FrontEnd
@@ -16,6 +17,8 @@ from adaptkit.training.data import TrainingData
 
 # Speech is taken to begin this far up from an utterance's quiet level towards its loud one.
 _SPEECH_LEVEL = 0.3
+# On the same scale, what stays this long within this range, and under this level, is not speech.
+_STEADY_SECONDS, _STEADY_RANGE, _STEADY_LEVEL = 0.75, 0.15, 0.7
 _SECONDS_PER_STATE, _FEWEST_STATES, _MOST_STATES = 0.035, 3, 30
 
 
@@ -87,5 +90,18 @@ def _loud_frames(front_end: FrontEnd, batch: Batch) -> list[np.ndarray]:
     energies = batch.features[..., front_end.num_cepstra].cpu().numpy()
     for row, size in zip(energies, batch.sizes, strict=True):
         quiet = np.quantile(row[:size], 0.05)
-        masks.append(row[:size] >= quiet + _SPEECH_LEVEL * (row[:size].max() - quiet))
+        above, span = row[:size] - quiet, row[:size].max() - quiet
+        loud = row[:size] >= quiet + _SPEECH_LEVEL * span
+        if front_end.normalization != "recursive":  # That one levels the energy of speech too.
+            loud &= ~_steady_background(above, span, front_end.hop_seconds)
+        masks.append(loud)
     return masks
+
+
+def _steady_background(energy: np.ndarray, span: float, hop_seconds: float) -> np.ndarray:
+    """Long level stretches well below the peak. Beside digital silence they would pass for loud."""
+    width = round(_STEADY_SECONDS / hop_seconds) | 1
+    highest = maximum_filter1d(energy, width, mode="constant", cval=np.inf)
+    lowest = minimum_filter1d(energy, width)
+    level = (highest - lowest < _STEADY_RANGE * span) & (highest < _STEADY_LEVEL * span)
+    return maximum_filter1d(level & ((highest + lowest) / 2 > _SPEECH_LEVEL * span), width)
