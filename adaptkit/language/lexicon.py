@@ -2,6 +2,7 @@
 
 import logging
 import re
+import statistics
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -20,10 +21,12 @@ Pronunciation = tuple[str, ...]
 
 _COMMENT = re.compile(r"\s*(;;|##|//|[#;](\s|$))")
 _TRAILING_COMMENT = re.compile(r"(?<=\S)\s+(#|;;|//).*")
-_QUOTED_CELL = re.compile(r'(?<![^\t])"([^"\t]+)"(?![^\t])')
+_QUOTED_CELL = re.compile(r'(?<![^\t])"([^"\t]*)"(?![^\t])')
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 _DECIMAL = re.compile(r"[-+]?(\d*[.,．]\d+|\d+\.|\d+(?=[eE][-+]))([eE][-+]?\d+)?")
 _HEADER = re.compile(r"\s*words?\s+(pronunciation|phone|phoneme|transcription|unit)s?\s*", re.I)
+_NOT_A_NUMBER = re.compile(r"[-+]?(nan|inf|infinity)|n/?a|null|none", re.I)
+_MAX_TITLE_LINES = 5
 
 
 class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
@@ -119,10 +122,12 @@ def read_lexicon(path: str | Path, encoding: str | None = None) -> Lexicon:
 
 
 def _split_entries(text: str, path: str | Path) -> list[_Entry]:
+    written = dict(enumerate(text.splitlines(), 1))
     lines = {
-        number: _QUOTED_CELL.sub(r"\1", _TRAILING_COMMENT.sub("", line)).strip()
-        for number, line in enumerate(text.splitlines(), 1)
-        if line.strip() and not _COMMENT.match(line)
+        number: content
+        for number, line in written.items()
+        if not _COMMENT.match(line)
+        and (content := _QUOTED_CELL.sub(r"\1", _TRAILING_COMMENT.sub("", line)).strip())
     }
     if lines and _HEADER.fullmatch(lines[min(lines)]):
         del lines[min(lines)]
@@ -137,18 +142,62 @@ def _split_entries(text: str, path: str | Path) -> list[_Entry]:
         if entry.word[0] not in "#;" or (entry.units and known.issuperset(entry.units))
     ]
     tabbed = ["\t" in lines[entry.line] for entry in entries]
-    if len(entries) > 2 and not tabbed[0] and all(tabbed[1:]):
+    if len(entries) > 2 and "\t" not in written[entries[0].line].strip() and all(tabbed[1:]):
         first, *rest = entries
         if set(first.units).isdisjoint(unit for entry in rest for unit in entry.units):
             logger.warning("%s, line %d is taken as a title: it has no tab.", path, first.line)
-            entries, tabbed = rest, tabbed[1:]
-    if all(tabbed):
+            entries = rest
+    entries = _without_title(entries, {n for n, line in lines.items() if "\t" in line}, path)
+    if all("\t" in lines[entry.line] for entry in entries):
         for entry in entries:
             if len((head := lines[entry.line].split("\t")[0]).split()) > 1:
                 raise InputError(
                     f"{path}, line {entry.line}: the word {head!r} holds a space. Join its parts "
                     "with '_' here and in the transcripts, or give each part its own line."
                 )
+    return entries
+
+
+def _without_title(entries: list[_Entry], tabbed: set[int], path: str | Path) -> list[_Entry]:
+    """A title looks like an entry, but its "units" are long words that no other entry uses."""
+    uses = Counter(unit for entry in entries for unit in set(entry.units))
+
+    def stands_alone(entry: _Entry) -> bool:
+        return all(uses[unit] == 1 for unit in entry.units)
+
+    def may_be_prose(entry: _Entry) -> bool:
+        if entry.line in tabbed and not stands_alone(entry):
+            return False
+        # Not Kaldi's "!SIL SIL" or "<unk> SPN", nor a word that is its own unit.
+        return entry.word[0].isalnum() and list(map(fold, entry.units)) != [fold(entry.word)]
+
+    def most_letters(units: Iterable[str]) -> int:
+        return max((sum(map(str.isalpha, unit)) for unit in units), default=0)
+
+    # Where units are seldom shared, as with whole words, a strange one says nothing.
+    if len(entries) < 3 or 2 * sum(map(stands_alone, entries[1:])) >= len(entries) - 1:
+        return entries
+    for count in range(min(_MAX_TITLE_LINES, len(entries) // 2), 0, -1):
+        titles, rest = entries[:count], entries[count:]
+        if all(may_be_prose(title) and most_letters(title.units) >= 4 for title in titles):
+            longest = most_letters({unit for entry in rest for unit in entry.units})
+            if all(most_letters(title.units) >= longest + 2 for title in titles):
+                for title in titles:
+                    logger.warning(
+                        "%s, line %d is taken as a title. If %r is a word, move it to the end.",
+                        path,
+                        title.line,
+                        title.word,
+                    )
+                return rest
+    first = entries[0]
+    if first.units and may_be_prose(first) and list(filter(stands_alone, entries)) == [first]:
+        logger.warning(
+            "%s, line %d: no other word has the units of %r. If it is a title, start it with '# '.",
+            path,
+            first.line,
+            first.word,
+        )
     return entries
 
 
@@ -160,7 +209,14 @@ def _without_probabilities(entries: list[_Entry], path: str | Path) -> list[_Ent
         return [*numeric, False].index(False)
 
     has_decimals = any(count_leading(entry.units) for entry in entries)
-    columns = min(count_leading(entry.units, ("0", "1")) for entry in entries)
+    counts = [count_leading(entry.units, ("0", "1")) for entry in entries]
+    columns, usual = min(counts), statistics.median_high(counts)
+    for (line, word, units), count in zip(entries, counts, strict=True):
+        if count < min(usual, len(units)) and _NOT_A_NUMBER.fullmatch(units[count]):
+            raise InputError(
+                f"{path}, line {line}: {word!r} has {units[count]!r} where other lines have a "
+                "probability. Write a number such as 1.0."
+            )
     if not has_decimals:
         only_ones = all(e.units[:1] == ["1"] and len(e.units) > 1 for e in entries)
         if not only_ones or any(unit.isdigit() for e in entries for unit in e.units[1:]):

@@ -42,6 +42,29 @@ def test_odd_words_and_digit_phones_are_kept(read):
     assert lexicon.units == ("0", "1")
 
 
+WORDS = "one W AH N\nnine N AY N\nfive F AY V\nseven S EH V AH N\n"
+
+
+@pytest.mark.parametrize("title", ["My words", "Digits, version 2\n\nWord Phones", "Мой словарь N"])
+def test_a_title_above_spaced_lines_is_left_out_with_a_warning(read, caplog, title):
+    assert read(f"{title}\n{WORDS}") == read(WORDS)
+    assert "line 1 is taken as a title" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("first", "warns"),
+    [("!SIL SIL", False), ("<unk> garbage", False), ("noise NOISE", False), ("发音 词典", True)],
+)
+def test_a_first_word_with_units_of_its_own_is_kept(read, caplog, first, warns):
+    assert first.split()[0] in read(f"{first}\n{WORDS}")
+    assert ("If it is a title" in caplog.text) == warns
+
+
+def test_long_units_and_a_syllable_called_nan_are_kept(read):
+    assert len(read("hi greeting\nyes y\nno n")) == 3
+    assert read("南 1.0 nan\n北 0.5 bei").units == read("南 nan\n北 bei").units == ("bei", "nan")
+
+
 def test_a_column_of_ones_is_not_a_phone(read):
     assert read("a 1 AH\nb 1 B IY").units == ("AH", "B", "IY")
 
@@ -54,6 +77,11 @@ def test_a_column_of_ones_is_not_a_phone(read):
         ("a\tAH\nnew york\tN UW", "line 2: .* holds a space"),
         ("a,AH N\nb,B IY", "line 1: .* CSV"),
         ("a 0.5 AH\nb about 0.5 B", "line 2: .* number among its units"),
+        ("a NaN AH\nb 0.5 B\nc 1.0 S", "line 1: 'a' has 'NaN' where .* probability"),
+        ("a 1 AH\nb n/a B\nc 1 S", "line 2: 'b' has 'n/a'"),
+        ("a\t#DIV/0!\tAH\nb\t0.5\tB\nc\t1.0\tS", "line 1: 'a'"),
+        ("a\tabout 1.0\tB\nb\t0.5\tB\nc\t1.0\tB", "line 1: .* number among its units"),
+        ('" "\n""\t""\n', "no entries"),
         ("# nothing\n", "no entries"),
     ],
 )
@@ -85,7 +113,7 @@ def test_drawn_lexicons_are_read_back(read, entries, gap):
     assert lexicon == Lexicon(entries) == Lexicon(lexicon.to_dict())
 
 
-@given(st.text("a1.0#;/() \t\n\x0c", max_size=30))
+@given(st.text('a1.0#;/()" \t\n\x0c', max_size=30))
 def test_any_text_gives_a_lexicon_or_a_message(read, text):
     with contextlib.suppress(InputError):
         assert read(text).units
