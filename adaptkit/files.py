@@ -40,6 +40,11 @@ _UNSAFE_IN_NAME = re.compile(
 _MAX_NAME_BYTES = 200
 
 
+def expand_home(path: str | Path) -> Path:
+    """As ``Path.expanduser``, which raises on a plain name such as ``~1.wav``."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
 def read_text(path: str | Path, encoding: str | None = None) -> str:
     """Read a text file, plain or gzipped, with line ends as ``\\n`` and no byte-order mark.
 
@@ -177,8 +182,18 @@ def _sibling(path: Path, suffix: str = "") -> Path:
     return path.with_name(f".partial-{uuid.uuid4().hex}{suffix}")
 
 
+def check_writable(folder: Path) -> None:
+    """Refuse a folder in which no file could be made. It need not exist yet."""
+    nearest = next(filter(os.path.exists, [folder, *folder.absolute().parents]), folder)
+    if not nearest.is_dir():
+        raise InputError(f"{nearest} is a file, so nothing can be written in it. Name a folder.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"{nearest} cannot be written to. Name another folder.")
+
+
 @contextmanager
 def _writing(path: Path) -> Iterator[None]:
+    check_writable(path.parent)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield

@@ -26,8 +26,8 @@ def adapt(
     allow: Sequence[str],
     device: str,
 ) -> dict[str, float]:
-    if out.is_file() or (out / "model.json").exists():
-        raise InputError(f"{out} is a file or a model. Name another folder for the profiles.")
+    if (out / "model.json").exists():
+        raise InputError(f"{out} is a model. Name another folder for the profiles.")
     recognizer = open_recognizer(model, lexicon, grammar, encoding, allow, device)
     corpus = read_corpus(data, need_text=supervised, encoding=encoding)
     if supervised:

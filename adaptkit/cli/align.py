@@ -47,8 +47,11 @@ def align(
                 )
     show(f"Aligned {len(words)}, failed {len(failures)}.")
     show(*(f"  {name}: {why}" for name, why in failures.items()))
+    if stale := [name for name in failures if (out / f"{names[name]}.TextGrid").exists()]:
+        logger.warning("%s still holds an older TextGrid for %s.", out, ", ".join(stale))
     if not words:
         raise InputError(f"No utterance in {data} could be aligned.")
     write_ctm(out / "words.ctm", words)
     write_ctm(out / "phones.ctm", phones)
+    show(f"Wrote the TextGrids, words.ctm and phones.ctm to {out}.")
     return {"failed": len(failures), "aligned": len(words)}

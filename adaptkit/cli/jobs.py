@@ -18,7 +18,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from adaptkit.cli import console, overrides, settings, sweeps, usage
+from adaptkit.cli import console, outputs, overrides, settings, sweeps, usage
 from adaptkit.errors import AdaptkitError
 
 _MISTAKES = (AdaptkitError, HydraException, OmegaConfBaseException, OSError)
@@ -78,7 +78,9 @@ def _execute(config: DictConfig) -> dict[str, float]:
         sys.path.append(job.runtime.cwd)
     command = str(job.job.config_name)
     function = getattr(importlib.import_module(f"adaptkit.cli.{command}"), command)
-    return function(**settings.arguments(config, function, job.overrides.task))
+    arguments = settings.arguments(config, function, job.overrides.task)
+    outputs.check_output(command, arguments)
+    return function(**arguments)
 
 
 def _explained(error: BaseException) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from adaptkit.errors import InputError
 from adaptkit.language import read_grammar, read_lexicon
 from adaptkit.models import AcousticModel, Profile, load_profiles
 from adaptkit.recognition import Recognizer
@@ -16,6 +17,8 @@ def open_recognizer(
     allow: Sequence[str] | str,
     device: str,
 ) -> Recognizer:
+    if model.is_file():
+        raise InputError(f"{model} is a file. Give model= the folder that `adaptkit train` wrote.")
     loaded = AcousticModel.load(model, device, [allow] if isinstance(allow, str) else allow)
     if lexicon is not None:
         loaded.lexicon = read_lexicon(lexicon, encoding)
@@ -23,4 +26,6 @@ def open_recognizer(
 
 
 def open_profiles(folder: Path | None) -> dict[str, Profile] | None:
+    if folder is not None and (folder / "model.json").exists():
+        raise InputError(f"{folder} is a model. Give profiles= what `adaptkit adapt` wrote.")
     return None if folder is None else load_profiles(folder)

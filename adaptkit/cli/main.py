@@ -10,7 +10,7 @@ from adaptkit.cli import usage
 def main(arguments: Sequence[str] | None = None) -> None:
     command, *words = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command in ("-h", "--help", "help"):
-        print(usage.overview())
+        print(usage.of(words[0]) if words and words[0] in usage.COMMANDS else usage.overview())
     elif command == "--version":
         print(f"adaptkit {__version__}")
     elif command not in usage.COMMANDS:

@@ -21,6 +21,10 @@ _PATH_KEYS = {
     "profiles",
     "ref",
 }
+_HYDRA_FLAG = re.compile(
+    r"-(c|cd|cn|cp|i|m|p|r|sc)|--(cfg|config-(dir|name|path)|experimental-rerun|hydra-help|info"
+    r"|multirun|package|resolve|run|shell-completion|version)"
+)
 
 
 def for_hydra(words: Sequence[str]) -> list[str]:
@@ -29,6 +33,8 @@ def for_hydra(words: Sequence[str]) -> list[str]:
     settings, flags = [], []
     for previous, word in zip(["", *words], words, strict=False):
         key, equals, value = word.partition("=")
+        if word.startswith("-") and not _HYDRA_FLAG.fullmatch(key):
+            raise InputError(f"There is no flag {key}. Write settings as key=value (see --help).")
         if word.startswith("-") or (not equals and previous.startswith("-")):
             flags.append(word)
         elif not equals and not word.startswith("~"):
@@ -38,6 +44,8 @@ def for_hydra(words: Sequence[str]) -> list[str]:
             )
         elif key.lstrip("+") in _PATH_KEYS:
             settings.append(f"{key}={_paths(key, value, sweep)}")
+        elif key == "encoding" and value.isdigit():
+            settings.append(f"{key}='{value}'")
         else:
             settings.append(word)
             if key == "method":
@@ -49,11 +57,13 @@ def for_hydra(words: Sequence[str]) -> list[str]:
 def _paths(key: str, value: str, sweep: bool) -> str:
     if not value:
         raise InputError(f"{key}= needs a path after it.")
-    if not os.path.lexists(value):
-        if value == "null" or value[0] == value[-1] in "'\"":
-            return value
-        if sweep and key != "out":
-            return ",".join(_paths(key, part, False) for part in value.split(","))
+    if os.path.lexists(value):
+        # OmegaConf would read this as an interpolation.
+        value = re.sub(r"(\\*)\$\{", r"\1\1\\${", value)
+    elif value == "null" or (len(value) > 1 and value[0] == value[-1] in "'\""):
+        return value
+    elif sweep and key != "out":
+        return ",".join(_paths(key, part, False) for part in value.split(","))
     return QuotedString(value, Quote.single).with_quotes()
 
 

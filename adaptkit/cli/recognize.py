@@ -31,8 +31,8 @@ def recognize(
     device: str,
     method: "Adaptation | None" = None,
 ) -> dict[str, float]:
-    if out.is_dir() or out.resolve() == data.resolve():
-        raise InputError(f"{out} is a folder or the data itself. Name a .trn file to write.")
+    if nbest is not None and nbest < 1:
+        raise InputError(f"nbest must be at least 1, not {nbest}.")
     if nbest is not None and method is not None:
         raise InputError("For nbest, run `adaptkit adapt supervised=false` and give profiles=.")
     recognizer = open_recognizer(model, lexicon, grammar, encoding, allow, device)

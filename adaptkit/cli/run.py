@@ -47,7 +47,7 @@ def run(
         phones=adapted[shown.id].unit_intervals if lexicon else (),
         synthetic=corpus.synthetic,
         notes=notes,
-        title=f"adaptkit on {corpus.name}",
+        title=f"Speaker adaptation on the {corpus.name} corpus",
     )
     speech = (
         "synthetic speech, which says nothing about real speech"

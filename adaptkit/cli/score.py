@@ -25,10 +25,12 @@ def present(
 ) -> None:
     """Print a score, and its comparison with a baseline, and write the same as JSON."""
     figures = system.to_dict()
-    show(evaluation.score_table(system))
-    if baseline is not None:
+    if baseline is None:
+        show(evaluation.score_table(system))
+    else:
         comparison = evaluation.compare(baseline, system)
-        show(evaluation.comparison_table(comparison, names), comparison)
+        show(f"Errors ({names[1]}):", evaluation.score_table(system), "")
+        show(evaluation.comparison_table(comparison, names), "", comparison)
         figures |= {name: value for name, value in comparison.to_dict().items() if name != "system"}
     if out is not None:
         with atomic_file(out) as temporary:

@@ -11,6 +11,7 @@ from typing import Any, get_args
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from adaptkit.errors import InputError
+from adaptkit.files import expand_home
 
 _PLAIN = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
@@ -76,7 +77,7 @@ def _converted(value: Any, kinds: Sequence[Any], key: str, optional: bool) -> An
     if Path in kinds:
         if value is None:
             raise InputError(f"{key} needs a path.")
-        return Path(str(value)).expanduser()
+        return expand_home(str(value))
     named = [kind for kind in kinds if kind is not types.NoneType]
     fits = type(value) in named or (type(value) is int and float in named)
     if not fits and all(kind in _PLAIN for kind in named):

@@ -9,11 +9,10 @@ from hydra.conf import HydraConf
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
-from adaptkit.cli import console
+from adaptkit.cli import console, outputs
 from adaptkit.files import atomic_file
 
 _RESULT = "result.json"
-_WRITE_FILES = ("recognize", "score")
 
 
 def separate_output(config: DictConfig, job: HydraConf) -> None:
@@ -21,7 +20,7 @@ def separate_output(config: DictConfig, job: HydraConf) -> None:
     if config.get("out") is None or OmegaConf.is_interpolation(config, "out"):
         return
     out, number = Path(str(config.out)), str(job.job.num)
-    is_file = job.job.config_name in _WRITE_FILES
+    is_file = job.job.config_name in outputs.WRITE_FILES
     config.out = str(out.with_suffix(f".{number}{out.suffix}") if is_file else out / number)
 
 

@@ -1,13 +1,21 @@
 """``adaptkit train``."""
 
+import logging
+from collections import Counter
 from pathlib import Path
 
 from adaptkit import training
 from adaptkit.cli.console import show
-from adaptkit.data import read_corpus
+from adaptkit.data import Corpus, read_corpus
+from adaptkit.data.entries import some
 from adaptkit.language import read_grammar, read_lexicon
+from adaptkit.text import fold
 from adaptkit.training import processes
 from adaptkit.training.metrics import read_metrics
+
+logger = logging.getLogger(__name__)
+
+_FEW_EXAMPLES = 3
 
 
 def train(
@@ -21,8 +29,11 @@ def train(
     device: str,
     seed: int,
 ) -> dict[str, float]:
+    corpus = read_corpus(data, encoding=encoding)
+    if lexicon is None:
+        _warn_of_rare_words(corpus)
     model = training.train(
-        read_corpus(data, encoding=encoding),
+        corpus,
         None if lexicon is None else read_lexicon(lexicon, encoding),
         recipe,
         out=out,
@@ -39,3 +50,16 @@ def train(
         return {}
     show(f"Word error on the speech that was held out for tuning: {rates[-1]:.1f}%.")
     return {"held_out_wer": rates[-1]}
+
+
+def _warn_of_rare_words(corpus: Corpus) -> None:
+    counts = Counter(fold(word) for utterance in corpus for word in utterance.words or ())
+    if rare := sorted(word for word, count in counts.items() if count < _FEW_EXAMPLES):
+        logger.warning(
+            "%d of %d words are said fewer than %d times, too few for a model of their own: %s. "
+            "Check their spelling, record more, or give lexicon=FILE so that words share phones.",
+            len(rare),
+            len(counts),
+            _FEW_EXAMPLES,
+            some(rare),
+        )

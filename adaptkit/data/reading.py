@@ -21,7 +21,7 @@ from adaptkit.data.lhotse import is_lhotse, read_lhotse
 from adaptkit.data.manifests import json_entry, json_records, read_table
 from adaptkit.data.trn import read_trn
 from adaptkit.errors import InputError
-from adaptkit.files import read_text
+from adaptkit.files import expand_home, read_text
 from adaptkit.progress import track
 from adaptkit.text import fold, split_words
 
@@ -52,20 +52,29 @@ def read_corpus(path: str | Path, *, need_text: bool = True, encoding: str | Non
     Raises:
         InputError: At the first mistake in the listing, or with every unusable audio file.
     """
-    entries = _entries(Path(path).expanduser(), encoding, need_audio=True)
+    entries = _entries(expand_home(path), encoding, need_audio=True)
     if not entries:
         raise InputError(f"{path} holds no utterances. Give a manifest, or a folder of recordings.")
     words = _words(entries, need_text)
     _check_speakers(entries, path)
-    return Corpus(
+    corpus = Corpus(
         Utterance(entry.id, audio, entry.speaker or DEFAULT_SPEAKER, said, entry.origin)
         for entry, audio, said in zip(entries, _checked_audio(entries), words, strict=True)
     )
+    # A folder one level too high or too low gives other speakers than were meant.
+    logger.info(
+        "Read %d utterance(s), %.1f min, by %d speaker(s): %s.",
+        len(corpus),
+        corpus.seconds / 60,
+        len(corpus.speakers),
+        some(corpus.speakers),
+    )
+    return corpus
 
 
 def read_transcripts(path: str | Path, encoding: str | None = None) -> Transcripts:
     """The words of each id, from a ``.trn`` file or any corpus. The audio need not exist."""
-    path = Path(path).expanduser()
+    path = expand_home(path)
     if _is_trn(path, encoding):
         entries = with_ids(read_trn(path, encoding))
     else:

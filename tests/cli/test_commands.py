@@ -31,6 +31,13 @@ def test_train_adapt_recognize_and_score(adaptkit, files):
     }
 
 
+def test_train_says_what_it_read_and_which_words_are_rare(adaptkit, files):
+    write_manifest(read_corpus(files / "train.csv")[:2], "a.csv")
+    printed = adaptkit("train", *SMALL, data="a.csv", out="m")
+    assert "2 utterance(s)" in printed and "1 speaker(s): synth01" in printed
+    assert "give lexicon=" in printed
+
+
 def test_a_new_process_gives_the_same_words(adaptkit, files, digit_model):
     adaptkit("adapt", model=files / "model", data=files / "adapt.csv", out="p", method="map")
     settings = [f"model={files / 'model'}", f"data={files / 'test.csv'}", "profiles=p", "out=a.trn"]
@@ -64,7 +71,10 @@ def test_align_writes_what_fits_and_names_the_rest(adaptkit, files):
     write_manifest(Corpus([good, *odd]), "a.csv")
     common = {"model": files / "model", "data": "a.csv", "out": "o"}
     assert "sept" in adaptkit("align", **common, status=1)
+    Path("o").mkdir()
+    Path(f"o/{long.id}.TextGrid").touch()
     printed = adaptkit("align", **common, skip_unknown="true")
+    assert f"older TextGrid for {long.id}" in printed
     assert "Aligned 1, failed 2" in printed and f"{long.id}: too short" in printed
     grid = textgrid.openTextgrid(f"o/{good.id}.TextGrid", includeEmptyIntervals=False)
     assert grid.tierNames == ("words", "phones") and grid.maxTimestamp == good.audio.seconds
@@ -80,6 +90,8 @@ def test_align_writes_what_fits_and_names_the_rest(adaptkit, files):
         (["train"], "Give data=... and out=..."),
         (["train", "data=none.csv", "out=m"], "none.csv"),
         (["train", "my.csv"], "Write key=value"),
+        (["train", "--data", "my.csv"], "no flag --data"),
+        (["recognize", "model=m", "data=a", "out=b", "nbest=0"], "nbest must be at least 1"),
         (["run", "methd=map"], "no setting methd"),
         (["run", "method=mapp"], "Choose from auto"),
         (["run", "method=map+mapp"], "no method 'mapp'"),

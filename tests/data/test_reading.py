@@ -246,3 +246,18 @@ def test_lhotse_times_and_channels_are_followed(folder):
 @pytest.mark.parametrize("text", ["1234.5", "1234,5", "1,234.5", "1.234,5", "1 234,5", "0:20:34.5"])
 def test_times(text):
     assert parse_seconds(text, "here") == 1234.5
+
+
+@given(st.integers(0, 10**8), st.sampled_from(".,"), st.booleans())
+def test_drawn_times_are_read_back(milliseconds, mark, clock):
+    seconds, rest = divmod(milliseconds, 1000)
+    whole = f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}" if clock else seconds
+    assert parse_seconds(f"{whole}{mark}{rest:03}", "here") == pytest.approx(milliseconds / 1000)
+
+
+@given(st.text("019.,:e-' ٣²", max_size=8))
+def test_any_text_gives_a_finite_time_or_a_message(text):
+    try:
+        assert np.isfinite(parse_seconds(text, "here") or 0)
+    except InputError as error:
+        assert "here" in str(error)

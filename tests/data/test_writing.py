@@ -77,3 +77,13 @@ def test_ctm(tmp_path):
     assert (
         tmp_path / "a.ctm"
     ).read_text() == "u%201 1 0.000 0.500 a 0.900\nu%201 1 0.500 0.250 b\n"
+
+
+@given(st.text("a2() ;\t\n", max_size=20))
+def test_any_text_gives_transcripts_or_a_message(tmp_path, text):
+    (tmp_path / "a.trn").write_text(text)
+    try:
+        lines = [line for line in map(str.strip, text.split("\n")) if line and line[:2] != ";;"]
+        assert len(read_transcripts(tmp_path / "a.trn")) == len(lines)
+    except InputError as error:
+        assert "a.trn, line" in str(error)
