@@ -69,9 +69,9 @@ class Comparison:
 
     def __str__(self) -> str:
         return (
-            f"WER {self.baseline.wer:.2f}% -> {self.system.wer:.2f}%. With 95% intervals: "
-            f"difference in points {self.wer_difference:+.2f}, "
-            f"% of errors removed {self.errors_removed:.1f}"
+            f"WER {self.baseline.wer:.2f}% -> {self.system.wer:.2f}%. With 95% intervals:\n"
+            f"  change, in points      {self.wer_difference:+.2f}\n"
+            f"  errors removed, in %   {self.errors_removed:.1f}"
         )
 
 

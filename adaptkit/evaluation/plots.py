@@ -26,8 +26,14 @@ _STYLE: Any = {
     "axes.spines.right": False,
     "legend.frameon": False,
 }
-_WIDTH_INCHES = 9.0
+_WIDTH_INCHES, _CHARACTERS_PER_INCH = 9.0, 13
 _GREY, _BLUE = "#a3abb5", "#1f6fb2"
+_TITLES = {
+    "log_likelihood": "Log likelihood per frame",
+    "floored": "Gaussians at the variance floor",
+    "starved": "Gaussians with too little data",
+    "wer": "Word error rate (%)",
+}
 MAX_SPEAKERS = 40
 MAX_SPECTROGRAM_SECONDS = 10.0
 
@@ -48,7 +54,8 @@ def _svg(figure: Figure) -> bytes:
 def _label(text: str, limit: int = 24) -> str:
     """Short enough for a figure, and free of the control characters that XML forbids."""
     text = "".join(character for character in text if character >= " ")
-    return text if len(text) <= limit else text[: limit - 1] + "…"
+    # Names often differ only at the end.
+    return text if len(text) <= limit else f"{text[: limit - 7]}…{text[-6:]}"
 
 
 def speaker_bars(scores: Mapping[str, Score]) -> bytes:
@@ -56,7 +63,10 @@ def speaker_bars(scores: Mapping[str, Score]) -> bytes:
     rates = [{name: part.wer for name, part in s.by_speaker().items()} for s in scores.values()]
     speakers = sorted(rates[0], key=lambda name: -rates[0][name])[:MAX_SPEAKERS]
     places, width = np.arange(len(speakers)), 0.76 / len(scores)
-    with _figure(2.8) as figure:
+    labels = [_label(speaker) for speaker in speakers]
+    longest = max(map(len, labels))
+    upright = (longest + 1) * len(labels) > _CHARACTERS_PER_INCH * (_WIDTH_INCHES - 1)
+    with _figure(2.8 + upright * longest / _CHARACTERS_PER_INCH) as figure:
         axes = figure.subplots()
         for index, (name, rate) in enumerate(zip(scores, rates, strict=True)):
             heights = [rate.get(speaker, 0.0) for speaker in speakers]
@@ -65,7 +75,7 @@ def speaker_bars(scores: Mapping[str, Score]) -> bytes:
             bars = axes.bar(places + offset, heights, width, label=name, color=color)
             if len(speakers) <= 12:
                 axes.bar_label(bars, fmt="%.1f", padding=2, fontsize=8)
-        axes.set_xticks(places, map(_label, speakers), rotation=90 if len(speakers) > 10 else 0)
+        axes.set_xticks(places, labels, rotation=90 if upright else 0)
         spare = max(0, 4 - len(speakers)) / 2
         axes.set_xlim(-0.6 - spare, len(speakers) - 0.4 + spare)
         axes.set_ylim(0, max(1.0, 1.1 * axes.get_ylim()[1]))
@@ -82,10 +92,12 @@ def training_curves(rows: Sequence[Mapping[str, Any]]) -> bytes | None:
             if name not in ("stage", "step") and isinstance(value, Real) and math.isfinite(value):
                 line = metrics.setdefault(name, {}).setdefault(str(row.get("stage", "")), [])
                 line.append((row.get("step", number), float(value)))
+    # Two points would fill a panel with one steep line, however small the change.
     metrics = {
         name: lines
         for name, lines in metrics.items()
         if len({value for line in lines.values() for _, value in line}) > 1
+        and max(map(len, lines.values())) > 2
     }
     if not metrics:
         return None
@@ -99,7 +111,8 @@ def training_curves(rows: Sequence[Mapping[str, Any]]) -> bytes | None:
             for stage, line in lines.items():
                 color = f"C{stages.index(stage) % 10}"
                 (handles[stage],) = axes.plot(*zip(*line, strict=True), ".-", color=color)
-            axes.set_title(_label(name.replace("_", " "), 40), loc="left")
+            title = _TITLES.get(name, name.replace("_", " ").capitalize())
+            axes.set_title(_label(title, 40), loc="left", size=9)
             axes.set_xlabel("Step")
             axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
         if any(stages):

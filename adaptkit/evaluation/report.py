@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from adaptkit.data import Interval, Utterance
-from adaptkit.evaluation.bootstrap import Comparison, compare, confidence_interval
+from adaptkit.evaluation.bootstrap import Comparison, Estimate, compare, confidence_interval
 from adaptkit.evaluation.scoring import Score
 from adaptkit.evaluation.tables import Table, comparison_table, confusion_table, score_table
 from adaptkit.files import atomic_file
+from adaptkit.text import fold
 
 _WORST_UTTERANCES = 10
 _STYLE = """
@@ -62,8 +63,6 @@ def write_report(
             "work. They say nothing about accuracy on real voices.</p>"
         )
     parts.append(_headline(before, comparison))
-    if notes := [notes] if isinstance(notes, str) else notes:
-        parts += ["<ul>", *(f"<li>{escape(note)}</li>" for note in notes), "</ul>"]
 
     bars = plots.speaker_bars(scores if after else {"Unadapted": before})
     parts += ["<h2>Errors by speaker</h2>", _image(bars, "Word error rate by speaker")]
@@ -80,11 +79,12 @@ def write_report(
         parts += ["<h2>Training</h2>", _image(figure, "Training metrics by step")]
     if utterance is not None:
         tiers = {name: tier for name, tier in (("words", words), ("phones", phones)) if tier}
-        caption = f"{utterance.id}: {_sentence(utterance.words or ())}"
+        parts += ["<h2>Alignment</h2>", f"<p>{escape(_caption(utterance, words))}</p>"]
         if utterance.audio.seconds > plots.MAX_SPECTROGRAM_SECONDS:
-            caption += f" (first {plots.MAX_SPECTROGRAM_SECONDS:g} s)"
-        parts += ["<h2>Alignment</h2>", f"<p>{escape(caption)}</p>"]
+            parts.append(f"<small>The first {plots.MAX_SPECTROGRAM_SECONDS:g} s.</small>")
         parts.append(_image(plots.spectrogram(utterance, tiers), "Spectrogram and alignment"))
+    if notes := [notes] if isinstance(notes, str) else notes:
+        parts += ["<h2>Notes</h2><ul>", *(f"<li>{escape(note)}</li>" for note in notes), "</ul>"]
 
     head = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
@@ -111,14 +111,20 @@ def _headline(before: Score, comparison: Comparison | None) -> str:
             "larger than" if comparison.significant else "within"
         )
     boxes = "".join(
-        f"<div>{name}<b>{figure.value:.1f}%</b>"
-        f"<small>95% interval {figure.low:.1f} to {figure.high:.1f}</small></div>"
+        f"<div>{name}<b>{figure.value:.1f}%</b><small>{_interval(figure)}</small></div>"
         for name, figure in figures.items()
     )
     return (
         f'<div class="figures">{boxes}</div>\n<p>{verdict}Intervals come from resampling the '
         f"{before.sentences} test utterances ({before.words} words).</p>"
     )
+
+
+def _interval(figure: Estimate) -> str:
+    # With no errors every resample agrees, which would look like certainty.
+    if figure.low < figure.high:
+        return f"95% interval {figure.low:.1f} to {figure.high:.1f}"
+    return "Resampling gives no interval"
 
 
 def _kinds(scores: Mapping[str, Score]) -> Table:
@@ -143,6 +149,15 @@ def _worst(score: Score) -> Table:
         if u.errors
     ]
     return Table(["Utterance", "Said", "Recognised", "Errors"], rows, labels=3)
+
+
+def _caption(utterance: Utterance, words: Sequence[Interval]) -> str:
+    if not utterance.words:
+        return f"Utterance {utterance.id}."
+    caption = f"Utterance {utterance.id}: “{_sentence(utterance.words)}”."
+    if words and [fold(word.label) for word in words] != list(map(fold, utterance.words)):
+        caption += " The boxes show what was recognised, which differs."
+    return caption
 
 
 def _sentence(words: Sequence[str], limit: int = 40) -> str:

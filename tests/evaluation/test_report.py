@@ -4,7 +4,8 @@ from dataclasses import replace
 from xml.etree import ElementTree
 
 from adaptkit.data import Corpus, Interval, synthetic
-from adaptkit.evaluation import score, score_table, write_report
+from adaptkit.data.reading import Transcripts
+from adaptkit.evaluation import plots, score, score_table, write_report
 
 MARKUP = "<i>[/b]$^$九"
 
@@ -28,6 +29,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(tmp_path):
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "<i>" not in page and "&lt;i&gt;" in page and "http:" not in page
     assert "Synthetic speech" in page and f"{after.wer:.1f}%" in page and "<b>50.0%" in page
+    assert "what was recognised" in page
     images = re.findall(r'src="data:image/svg\+xml;base64,([^"]*)"', page)
     assert len(images) == page.count("src=") == 3
     for image in images:
@@ -39,3 +41,17 @@ def test_one_perfect_score_is_enough(tmp_path):
     write_report(tmp_path / "report.html", score({"a": ["one"]}, {"a": ["one"]}))
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "0.0%" in page and "Synthetic" not in page and "confusions" not in page
+    assert "0.0 to 0.0" not in page
+
+
+def test_long_speaker_names_stand_upright_and_stay_distinct():
+    def chart(name):
+        said = Transcripts(((n, ("a",)) for n in "123456"), {n: name + n for n in "123456"})
+        return plots.speaker_bars({"Before": score(said, said)}).decode()
+
+    short, long = chart("s"), chart("a rather long name of a speaker ")
+    assert long.count("rotate(-90") == short.count("rotate(-90") + 6 and "aker 6" in long
+
+
+def test_two_points_are_not_a_curve():
+    assert plots.training_curves([{"step": 1, "wer": 10.0}, {"step": 2, "wer": 10.1}]) is None
