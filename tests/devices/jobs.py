@@ -12,7 +12,7 @@ from hydra import compose, initialize_config_module
 from hydra.utils import instantiate
 
 from adaptkit import AcousticModel, InputError, Recognizer, train
-from adaptkit.adaptation import DurationMAP
+from adaptkit.adaptation import Chain, DurationMAP
 from adaptkit.data import synthetic
 from adaptkit.data.synthesis import PRONUNCIATIONS
 from adaptkit.features import FrontEnd
@@ -57,6 +57,8 @@ def task():
 
 def configured(group, choice):
     """What ``group=choice`` gives on the command line, made small. Overrides may follow."""
+    if "+" in choice:
+        return Chain(*(configured(group, step) for step in choice.split("+")))
     return _shrunk(instantiate(_composed(group, choice), _convert_="all"))
 
 

@@ -127,7 +127,7 @@ def test_recognition(on_both, recipe):
         ("auto", ["sat"]),
         ("auto", ["hybrid"]),
         ("map method.covariance_weight=5 method.mixture_weight=5 method.min_samples=2", [FULL]),
-        ("fmllr", [FULL]),
+        ("fmllr+online_map+silence_gpd", [FULL]),
         ("speaker_space method.mode=accumulating", ["hybrid"]),
     ],
     ids=lambda value: value if isinstance(value, str) else value[0].split()[0],
