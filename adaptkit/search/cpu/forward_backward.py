@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaptkit.search.cpu.blocks import MERGES, TAILS, Blocks, most_rows, reserve_blocks
+from adaptkit.search.cpu.blocks import MERGES, RUN, TAILS, Blocks, most_rows, reserve_blocks
 from adaptkit.search.cpu.compiling import inline, kernel
 from adaptkit.search.cpu.items import Batch, Item, Share, select
 from adaptkit.search.cpu.memory import Pointer, fits, point, take
@@ -19,6 +19,7 @@ from adaptkit.search.cpu.simd import (
     bits,
     exp,
     load,
+    log,
     maximum,
     splat,
     store,
@@ -61,6 +62,7 @@ class Flow(NamedTuple):
     live: Pointer  # (blocks,) whether `going_on` holds anything
     shares: Pointer
     lanes: Pointer
+    listed: Pointer
 
 
 @kernel
@@ -101,6 +103,7 @@ def _reserve_flow(item: Item, blocks: Blocks, trellis: Trellis, rows: int) -> Fl
         take(arena, np.int64, blocks.size),
         take(arena, item.nothing, (rows + item.longest) * LANES + item.arcs),
         take(arena, np.float64, LANES),
+        take(arena, np.int64, rows),
     )
 
 
@@ -117,7 +120,7 @@ def _backward(
     for block in range(blocks.size):
         flow.live[block] = 0
     left, earlier = flow.left + LANES, flow.left + (2 * LANES + trellis.stride)
-    left[item.nodes - 1] = 1
+    left[item.nodes - 1], faintest = 1, log(tiny)
 
     for t in range(item.frames, -1, -1):
         leaving = trellis.leaving + t * trellis.stride
@@ -137,13 +140,18 @@ def _backward(
             record = trellis.records + ((t - 1) * blocks.size + block) * RECORD
             occupied = _end_visits(item, blocks, flow, record, block, t, exits, tiny)
             flow.live[block] = bits(occupied > 0)
-            store(flow.lanes, 0, occupied)
-            for lane in range(LANES):
-                frame[blocks.columns[block * LANES + lane]] += flow.lanes[lane]
+            columns = blocks.columns + block * LANES
+            if blocks.kinds[block] & RUN:
+                store(frame, columns[0], load(frame, columns[0]) + occupied)
+            else:
+                store(flow.lanes, 0, occupied)
+                for lane in range(LANES):
+                    frame[columns[lane]] += flow.lanes[lane]
             entered = load(flow.going_on, block * (1 + item.longest) * LANES)
             if bits(entered > 0):
                 before = trellis.leaving + (t - 1) * trellis.stride
-                _enter_states(blocks, flow, before, earlier, block, entered, load(record, ENTERING))
+                entering = load(record, ENTERING)
+                _enter_states(blocks, flow, before, earlier, block, entered, entering, faintest)
         left, earlier = earlier, left
 
 
@@ -229,10 +237,13 @@ def _enter_states(
     block: int,
     entered: Vector,
     entering: Vector,
+    faintest: float,
 ) -> None:
     """Share the posterior of entering each state among the arcs into it, and their sources."""
     s, own, last = block * LANES, blocks.first_rows[block], blocks.first_rows[block + 1]
     total, none, merges = splat(0.0), exp(entering - np.inf), blocks.kinds[block] & MERGES
+    # Only the rows that have a share in some posterior are listed, to be worked on.
+    wanted, count = bits(entered > 0), 0
     for row in range(own, last):
         weights = load(blocks.rows, row * LANES)
         if row < own + 2:
@@ -240,12 +251,17 @@ def _enter_states(
             offer = where(weights > -np.inf, load(leaving, s - 1 + row - own) + weights, weights)
         else:
             offer = leaving[blocks.row_sources[row]] + weights
-        share = exp(offer - entering) if merges else where(offer > -np.inf, 1, none)
-        store(flow.shares, row * LANES, share)
+        flow.listed[count] = row
+        store(flow.shares, count * LANES, offer - entering)
+        count += bits(offer - entering > faintest) & wanted != 0
+    for k in range(count):
+        gap = load(flow.shares, k * LANES)
+        share = exp(gap) if merges else where(gap > -np.inf, 1, none)
+        store(flow.shares, k * LANES, share)
         total += share
     scale = where(total > 0, entered / total, 0) if merges else entered
-    for row in range(own, last):
-        taken = scale * load(flow.shares, row * LANES)
+    for k in range(count):
+        row, taken = flow.listed[k], scale * load(flow.shares, k * LANES)
         store(flow.rows, row * LANES, load(flow.rows, row * LANES) + taken)
         if row < own + 2:
             store(left, s - 1 + row - own, load(left, s - 1 + row - own) + taken)

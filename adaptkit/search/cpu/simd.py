@@ -58,7 +58,10 @@ def _common(*kinds: Any) -> Any:
 def _convert(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
     if not isinstance(given, _VectorType):
         return _repeat(builder, context.cast(builder, value, given, wanted.dtype))
-    return value if given == wanted else builder.fpext(value, context.get_value_type(wanted))
+    if given == wanted:
+        return value
+    resize = builder.fpext if wanted == _common(given, wanted) else builder.fptrunc
+    return resize(value, context.get_value_type(wanted))
 
 
 def _lanewise(function: Any, build: Callable[..., Any], compares: bool = False) -> None:
