@@ -32,10 +32,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     results: list[Result] = []
     notes, failed, threads = [], False, torch.get_num_threads()
     print(report.machine(device), flush=True)
-    torch.set_num_threads(1)
     try:
         for name in options.rows or ROWS:
             torch.manual_seed(0)
+            torch.set_num_threads(1)
             try:
                 with threadpool_limits(1, "blas"):
                     for result in ROWS[name](bench):

@@ -62,13 +62,13 @@ def _plot(results: Sequence[Result], title: str) -> Figure:
     panels = figure.subplots(2, height_ratios=heights)
     for axes, (label, group) in zip(panels, groups.items(), strict=True):
         figures = [result.figure for result in group]
-        bars = axes.barh(range(len(group)), figures, color=[_COLORS[r.met] for r in group])
-        axes.bar_label(bars, [_number(value) for value in figures], padding=6)
+        axes.barh(range(len(group)), figures, color=[_COLORS[r.met] for r in group])
         marks = [result.target or math.nan for result in group]
         axes.plot(marks, range(len(group)), "k|", markersize=16)
         axes.set_yticks(range(len(group)), [f"{r.work}\nbeside {r.beside}" for r in group], size=8)
+        axes.secondary_yaxis("right").set_ticks(range(len(group)), list(map(_number, figures)))
         widest = max([10, *(value for value in figures + marks if value > 0)])
-        axes.set(xlim=(0.3, 2 * widest), ylim=(len(group), -1), xscale="log", xlabel=label)
+        axes.set(xlim=(0.01, 2 * widest), ylim=(len(group), -1), xscale="log", xlabel=label)
     return figure
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from adaptkit import Graph, log_partition
 from adaptkit.models import GaussianMixture
-from benchmarks.harness import Bench, Result, Work, agree, row
+from benchmarks.harness import Bench, Cost, Result, Work, agree, row
 from benchmarks.workloads import Workload, plain_hmm, word_loop
 
 
@@ -41,37 +41,63 @@ def viterbi(bench: Bench) -> Iterator[Result]:
 def hmm(bench: Bench) -> Iterator[Result]:
     """Viterbi and forward-backward on plain HMMs, beside hmmlearn and pomegranate."""
     words, batch, frames = bench.size((11, 64, 200), (2, 2, 12))
+    states = 8 * words
     for dense, targets in (False, (20, 5)), (True, (None, None)):
-        shape = f"{8 * words} {'fully connected states' if dense else 'states in a word loop'}"
-        costs = _beside_hmm_libraries(bench, *plain_hmm(words, batch, frames, dense))
-        for (job, ours, peer, theirs), target in zip(costs, targets, strict=True):
-            yield Result(f"{job}, {shape}, batch of {batch}", ours, peer, theirs, target)
+        model = plain_hmm(words, batch, frames, dense)
+        forms = {f"{states} fully connected states": _from_matrix(*model)}
+        if not dense:
+            loop = f"{states} states in a word loop"
+            forms = {loop: _with_junction(*model), f"{loop} as a matrix": _from_matrix(*model)}
+        contests = _beside_hmm_libraries(bench, list(forms.values()), *model)
+        for (job, costs, peer), target in zip(contests, targets, strict=True):
+            for form, cost, wanted in zip(forms, costs, (target, None), strict=False):
+                yield Result(f"{job}, {form}, batch of {batch}", cost, peer, costs[-1], wanted)
 
 
 @row
 def overhead(bench: Bench) -> Iterator[Result]:
     """The cost of one call on next to no work."""
-    for job, *cost in _beside_hmm_libraries(bench, *plain_hmm(1, 1, 2, dense=True)):
-        yield Result(f"{job}, one call of 2 frames", *cost)
+    model = plain_hmm(1, 1, 2, dense=True)
+    for job, costs, peer in _beside_hmm_libraries(bench, [_from_matrix(*model)], *model):
+        yield Result(f"{job}, one call of 2 frames", costs[0], peer, costs[1])
+
+
+def _from_matrix(emissions: Tensor, initial: Tensor, transitions: Tensor) -> Workload:
+    graph = Graph.from_dense(initial.log(), transitions.log(), torch.zeros(len(initial)))
+    return Workload(emissions, graph)
+
+
+def _with_junction(emissions: Tensor, initial: Tensor, transitions: Tensor) -> Workload:
+    """The same word loop, in which every word's end reaches every beginning through one node."""
+    junction, heads = len(initial), initial.nonzero()[:, 0].tolist()
+    arcs = [(Graph.START, junction, 1.0), *((junction, s, float(initial[s])) for s in heads)]
+    for s in range(junction):
+        stay, onward = float(transitions[s, s]), junction if s + 1 in heads else s + 1
+        arcs += [(s, s, stay), (s, onward, 1 - stay), (s, Graph.END, 1.0)]
+    sources, targets, chances = zip(*arcs, strict=True)
+    graph = Graph(range(junction), sources, targets, torch.tensor(chances).log(), num_junctions=1)
+    return Workload(emissions, graph)
 
 
 def _beside_hmm_libraries(
-    bench: Bench, emissions: Tensor, initial: Tensor, transitions: Tensor
-) -> Iterator[tuple[Any, ...]]:
-    graph = Graph.from_dense(initial.log(), transitions.log(), torch.zeros(len(initial)))
-    work = Workload(emissions, graph).to(bench.device)
+    bench: Bench, works: list[Workload], emissions: Tensor, initial: Tensor, transitions: Tensor
+) -> Iterator[tuple[str, list[Cost], str]]:
+    """For each job, the costs of our forms and then of the quickest peer, and that peer's name."""
+    works = [work.to(bench.device) for work in works]
     paths, posteriors = _hmmlearn(emissions, initial, transitions)
-    more = _pomegranate(work.emissions, initial, transitions)
-    jobs = [
-        ("Viterbi", lambda: work.viterbi().states, paths | more[0]),
-        ("Forward-backward", lambda: work.posteriors()[1], posteriors | more[1]),
+    more = _pomegranate(works[0].emissions, initial, transitions)
+    torch.set_num_threads(1)  # Loading the peers changes OpenMP's number of threads.
+    jobs: list[tuple[str, Callable[[Workload], Tensor], dict[str, Work]]] = [
+        ("Viterbi", lambda work: work.viterbi().states, paths | more[0]),
+        ("Forward-backward", lambda work: work.posteriors()[1], posteriors | more[1]),
     ]
     for job, ours, settings in jobs:
         for name, theirs in settings.items():
-            agree(f"The answers of {name}", ours(), theirs(), 5e-3)
+            answer = theirs()
+            for work in works:
+                agree(f"The answers of {name}", ours(work), answer, 5e-3)
         best = bench.fastest(settings)
-        cost, peer = bench.race(ours, settings[best])
-        yield job, cost, best, peer
+        yield job, bench.race(*(partial(ours, work) for work in works), settings[best]), best
 
 
 def _hmmlearn(
@@ -92,7 +118,7 @@ def _hmmlearn(
         model.transmat_ = (transitions.double() / transitions.double().sum(1, True)).numpy()
     return (
         {"hmmlearn": lambda: models["log"].decode(rows, lengths)[1].reshape(len(lengths), -1)},
-        # Its log form takes ten times as long.
+        # Its log form is the slower here.
         {
             "hmmlearn": lambda: (
                 models["scaling"].predict_proba(rows, lengths).reshape(emissions.shape)
@@ -116,7 +142,11 @@ def _pomegranate(
 
     def posteriors(model: Any) -> Tensor:
         # Its own forward_backward also counts transitions, as adaptkit does, and is far slower.
-        return (model.forward(emissions=emissions) + model.backward(emissions=emissions)).softmax(2)
+        torch.set_flush_denormal(True)  # Its products of probabilities underflow, which is slow.
+        joint = model.forward(emissions=emissions) + model.backward(emissions=emissions)
+        result = joint.softmax(2)
+        torch.set_flush_denormal(False)
+        return result
 
     def each(job: Callable[[Any], Tensor]) -> dict[str, Work]:
         return {name: partial(job, model.to(emissions.device)) for name, model in models.items()}

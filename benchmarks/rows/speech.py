@@ -37,33 +37,39 @@ def recognition(bench: Bench) -> Iterator[Result]:
             model.observe(batch.features, batch.lengths), batch.sizes, strict=True
         )
     ]
-    graph, mixtures = recognizer.graph, kaldi.mixtures(model.mixture)
+    words, fst = recognizer.graph.words, _transducer(recognizer)
+    mixtures = kaldi.mixtures(model.mixture)
 
-    def ours() -> list[Any]:
-        return [hypothesis for batch in batches for hypothesis in recognizer.decode(batch)]
+    def ours(beam: float = math.inf) -> list[Any]:
+        recognizer.beam = beam
+        return [(h.words, h.score) for batch in batches for h in recognizer.decode(batch)]
 
-    def error_rate(strings: Sequence[Sequence[str]]) -> float:
+    def theirs(least: int, beam: float) -> list[Any]:
+        decoded = kaldi.decode(fst, features, beam, mixtures, least)
+        return [([words[n] for n in labels], score) for labels, score in decoded]
+
+    def error_rate(decoded: list[Any]) -> float:
+        # Homophones tie. A search that has found the best score is spared the toss of a coin.
+        strings = [
+            best if _is_best(score, top) else string
+            for (string, score), (best, top) in zip(decoded, exact, strict=True)
+        ]
         return adaptkit.score(task.test, dict(zip(names, strings, strict=True))).wer
 
     def keeps_rate(decoded: list[Any]) -> bool:
-        # Homophones tie. Where Kaldi has found the best score, it is spared the toss of a coin.
-        strings = [
-            best if _is_best(score, best.score) else [graph.words[n] for n in labels]
-            for (labels, score), best in zip(decoded, exact, strict=True)
-        ]
-        return error_rate(strings) <= error_rate(exact)
+        return error_rate(decoded) <= error_rate(exact)
 
-    exact, settings = ours(), {}
-    for form, fst in _transducers(recognizer).items():
-        unpruned = kaldi.decode(fst, features[:10], decodable=mixtures)
-        agree("The best scores", [h.score for h in exact[:10]], [score for _, score in unpruned])
-        decode = partial(kaldi.decode, fst, features, decodable=mixtures)
-        beam = _narrowest(decode, keeps_rate)
-        settings[f"Kaldi, {form} graph, beam {beam}"] = partial(decode, beam)
-    best = bench.fastest(settings)
-    cost, peer = bench.race(ours, settings[best])
-    work = f"AN4 from features to words, {len(model.mixture.means):,} Gaussians, exact"
-    yield Result(work, cost, best, peer, 5)
+    exact, unpruned = ours(), kaldi.decode(fst, features[:10], decodable=mixtures)
+    agree("The best scores", [score for _, score in exact[:10]], [score for _, score in unpruned])
+    settings: dict[str, Work] = {}
+    for least in 0, 20:
+        beam = _narrowest(partial(theirs, least), keeps_rate)
+        settings[f"Kaldi, beam {beam}, min-active {least}"] = partial(theirs, least, beam)
+    best, beam = bench.fastest(settings), _narrowest(ours, keeps_rate)
+    pruned, default, peer = bench.race(partial(ours, beam), ours, settings[best])
+    work = f"AN4 from features to words, {len(model.mixture.means):,} Gaussians, beam {beam}"
+    yield Result(work, pruned, best, peer, 5)
+    yield Result("The same, exact", default, best, peer)
 
 
 @row
@@ -80,22 +86,19 @@ def pruning(bench: Bench) -> Iterator[Result]:
         for work in on_host
         for matrix, size in zip(work.emissions, torch.as_tensor(work.lengths), strict=True)
     ]
-    exact = _scores(works)
+    exact, fst = _scores(works), _transducer(recognizer)
 
     def few_errors(scores: Sequence[float]) -> bool:
         return bool(np.mean(~_is_best(scores, exact)) <= _SEARCH_ERRORS)
 
-    def theirs(fst: Any, beam: float) -> list[float]:
+    def theirs(beam: float) -> list[float]:
         return [score for _, score in kaldi.decode(fst, emissions, beam)]
 
-    settings: dict[str, Work] = {}
-    for form, fst in _transducers(recognizer).items():
-        beam = _narrowest(partial(theirs, fst), few_errors)
-        settings[f"Kaldi, {form} graph, beam {beam}"] = partial(theirs, fst, beam)
-    best, beam = bench.fastest(settings), _narrowest(partial(_scores, on_host), few_errors)
-    costs = bench.race(partial(_scores, on_host, beam), partial(_scores, works), settings[best])
-    yield Result(f"1,000-word bigram, beam {beam}", costs[0], best, costs[2], 2)
-    yield Result(f"The same, exact: {works[0].graph.num_states:,} states", costs[1], best, costs[2])
+    ours = partial(_scores, on_host)
+    beam, their_beam = _narrowest(ours, few_errors), _narrowest(theirs, few_errors)
+    cost, peer = bench.race(partial(ours, beam), partial(theirs, their_beam))
+    work = f"1,000-word bigram, {works[0].graph.num_states:,} states, beam {beam}"
+    yield Result(work, cost, f"Kaldi, beam {their_beam}", peer, 2)
 
 
 @row
@@ -168,11 +171,10 @@ def _scores(works: Sequence[Workload], beam: float | None = None) -> list[float]
     return torch.cat([work.viterbi(beam).score for work in works]).tolist()
 
 
-def _transducers(recognizer: Recognizer) -> dict[str, Any]:
+def _transducer(recognizer: Recognizer) -> Any:
     from benchmarks import kaldi
 
-    parts = recognizer.graph.graph, *recognizer.log_durations()
-    return {"flat": kaldi.transducer(*parts), "determinised": kaldi.transducer(*parts, True)}
+    return kaldi.transducer(recognizer.graph.graph, *recognizer.log_durations(), determinize=True)
 
 
 def _is_best(scores: Any, exact: Any) -> Any:
