@@ -1,0 +1,120 @@
+"""The steps that ``method=auto`` chooses among."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from adaptkit.adaptation.base import Tensors
+from adaptkit.adaptation.duration import DurationMAP
+from adaptkit.adaptation.evidence import Evidence
+from adaptkit.adaptation.fmllr import FMLLR
+from adaptkit.adaptation.learned import mixture_prior
+from adaptkit.adaptation.speaker_space import SpeakerSpace
+from adaptkit.models import (
+    AcousticModel,
+    Durations,
+    GaussianMixture,
+    GaussianStats,
+    MixturePrior,
+    SpeakerUnits,
+)
+from adaptkit.models.regression import expected_statistics
+
+# The frames that hold fMLLR to the identity. Canonical mixtures expect a large transform.
+_IDENTITY_FRAMES, _CANONICAL_IDENTITY_FRAMES = 700.0, 150.0
+# The frames of speech from which a step is taken. Adapted mixtures leave durations little to gain.
+_TRANSFORM_FRAMES, _DURATION_FRAMES, _MIXTURE_DURATION_FRAMES = 100, 300, 3000
+# The share of the general prior's spread that a transform to canonical mixtures leaves.
+_CANONICAL_SPREAD = 0.4
+_UNSUPERVISED_WEIGHT = 0.5
+
+
+class Steps:
+    """Adapts one model in two stages, which share a ``state``. ``str`` says what it chose."""
+
+    def __init__(self, model: AcousticModel) -> None:
+        self._model, self._frames = model, 0.0
+        self._taken: dict[str, None] = {}
+        self._notes: list[str] = []
+
+    def __str__(self) -> str:
+        seconds = self._frames * self._model.front_end.hop_seconds
+        chosen = ", then ".join(self._taken) or "no step"
+        return "; ".join([f"for {seconds:.1f} s of speech, auto chose {chosen}", *self._notes])
+
+    def voice(self, evidence: Evidence, state: Tensors) -> Tensors:
+        """The changes that move all states alike. This stage also counts the speech."""
+        model, quiet = self._model, replace(evidence, notes=[])
+        speech = model.units.num_speech_columns
+        self._frames = float(state.get("speech", 0.0)) + sum(
+            float(weights[evidence.hypotheses[name].columns < speech].sum())
+            for name, weights in evidence.weights.items()
+        )
+        state["speech"] = torch.tensor(self._frames)
+        if not self._frames:
+            return {}
+        if SpeakerUnits.of(model) is not None:
+            return self._take("speaker space", SpeakerSpace().update(model, quiet, state))
+        if not isinstance(model.emissions, GaussianMixture) or model.speaker_transform is not None:
+            return {}
+        canonical = "canonical" in model.priors
+        # fMLLR sees only the diagonals, and would rotate the features away from full covariances.
+        if model.mixture.covariance == "full" and not canonical:
+            return {}
+        if "anchored" not in state:
+            state["anchored"] = torch.ones(())
+            mixture = model.adapted({"canonical": torch.ones(())}).mixture
+            frames = _CANONICAL_IDENTITY_FRAMES if canonical else _IDENTITY_FRAMES
+            (expected_statistics(mixture, speech) * frames).added_to(state)
+        # The anchor takes the place of backing off. Too few frames are still kept for later.
+        fmllr = FMLLR(frames_per_weight=1e-3, iterations=2 if canonical else 1)
+        changes = fmllr.update(model, quiet, state)
+        return self._take("fMLLR", changes if self._frames >= _TRANSFORM_FRAMES else {})
+
+    def states(self, voice: Tensors, evidence: Evidence, state: Tensors) -> Tensors:
+        """Add the changes that fit single states, and so could learn a wrong label by heart."""
+        if not (evidence.frames or self._frames):
+            return voice
+        model, changes, least = self._model.adapted(voice), dict(voice), _DURATION_FRAMES
+        if isinstance(model.emissions, GaussianMixture):
+            weight = 1.0 if evidence.supervised else _UNSUPERVISED_WEIGHT
+            stats = _added(evidence.gaussians(model) * weight, model.speaker_transform, state)
+            canonical = "canonical" in voice
+            values = (self._canonical_prior if canonical else self._prior)(model.mixture, stats)
+            values = {f"emissions.{name}": value for name, value in values.items()}
+            changes |= self._take("structured MAP" if canonical else "learnt MAP", values)
+            least = _MIXTURE_DURATION_FRAMES
+        if "durations" in model.priors and type(model.durations).encode is not Durations.encode:
+            durations = DurationMAP().update(model, replace(evidence, notes=[]), state)
+            changes |= self._take("durations", durations if self._frames >= least else {})
+        return changes
+
+    def _take(self, name: str, changes: Tensors) -> Tensors:
+        if changes:
+            self._taken[name] = None
+        return changes
+
+    @cached_property
+    def _prior(self) -> MixturePrior:
+        return mixture_prior(self._model, self._notes)
+
+    @cached_property
+    def _canonical_prior(self) -> MixturePrior:
+        """The learnt prior's patterns are those that speaker-adaptive training has removed."""
+        canonical = self._model.adapted({"canonical": torch.ones(())})
+        prior = MixturePrior.from_moments(canonical.mixture)
+        prior.spread *= _CANONICAL_SPREAD
+        return prior
+
+
+def _added(stats: GaussianStats, transform: Tensor | None, state: Tensors) -> GaussianStats:
+    """Add the earlier counts and sums, which are kept untransformed as the transform will move."""
+    if transform is None:
+        transform = torch.eye(stats.sum_x.shape[1], stats.sum_x.shape[1] + 1)
+    matrix, bias = transform[:, :-1].to(stats.sum_x), transform[:, -1].to(stats.sum_x)
+    sums = torch.linalg.solve(matrix.T, stats.sum_x - stats.count.outer(bias), left=False)
+    count = state["count"] = stats.count + state.get("count", 0)
+    sums = state["sums"] = sums + state.get("sums", 0)
+    return replace(stats, count=count, sum_x=sums @ matrix.T + count.outer(bias))
