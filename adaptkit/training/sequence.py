@@ -18,7 +18,7 @@ from adaptkit.features import Batch
 from adaptkit.language import Arc, Grammar
 from adaptkit.losses import MCELoss, SequenceLoss
 from adaptkit.losses.base import check_count
-from adaptkit.models import AcousticModel
+from adaptkit.models import AcousticModel, Emissions
 from adaptkit.recognition import Recognizer
 from adaptkit.recognition.recognizer import said
 from adaptkit.training import processes
@@ -125,7 +125,9 @@ class SequenceTrainer:
     ) -> AcousticModel:
         """Adaptation changes to these mixtures, and would otherwise give up what was gained."""
         alignments = Alignments(model, run.data(model.front_end, corpus))
-        unadapted, model.emissions = model.emissions, model.priors.pop("canonical")
+        unadapted, canonical = model.emissions, model.priors.pop("canonical")
+        assert isinstance(canonical, Emissions)
+        model.emissions = canonical
         for _ in range(2):
             normalize_speakers(model, alignments)
         trainer, own = replace(self.trainer, epochs=epochs), self._moving("emissions")
