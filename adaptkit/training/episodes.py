@@ -37,6 +37,9 @@ _GROUPS = 5
 _OFFSET_FRAMES = 10.0
 # There are many parameters by feature and by state, so each sees little evidence.
 _DETAIL_RATE = 0.4
+# Without one of a few speakers the model is far worse than it will be in use, so that episodes
+# teach too bold a prior.
+_ENOUGH_SPEAKERS = 25
 
 
 class _Take(NamedTuple):
@@ -68,7 +71,7 @@ class PriorTrainer:
     Args:
         episodes: By default one for every 20 s of speech, up to 36. With 0, moments alone are used.
         loss: What adaptation should lower.
-        learning_rate: Adam's, for log variances.
+        learning_rate: Adam's, for log variances. It shrinks in proportion below 25 speakers.
     """
 
     episodes: int | None = None
@@ -117,9 +120,10 @@ class PriorTrainer:
             bases.append({"patterns": others.patterns, "voices": others.voices})
         words = {word for episode in episodes for take in episode.judged for word in take.words}
         recognizer = Recognizer(speakers.model, Grammar.loop(sorted(words)))
+        rate = self.learning_rate * min(len(offsets) / _ENOUGH_SPEAKERS, 1)
         optimizers = [
-            _Adam([prior.overall], self.learning_rate),
-            _Adam([prior.by_feature, prior.by_state], _DETAIL_RATE * self.learning_rate),
+            _Adam([prior.overall], rate),
+            _Adam([prior.by_feature, prior.by_state], _DETAIL_RATE * rate),
         ]
         losses = []
         for number, episode in enumerate(track(episodes, "Learning to adapt"), 1):
