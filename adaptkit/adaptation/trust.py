@@ -14,6 +14,8 @@ _DOUBTED, _REJECTED = 0.8, 1.6
 # A share of the distance from a frame's best state to its average one. However well the best
 # string fits, a right transcript may trail it by about this much.
 _SLACK = 0.025
+# A few frames at a word's edge are too little to judge by.
+_LEAST_FRAMES = 10
 _MOST_RIVALS = 500
 
 
@@ -60,16 +62,12 @@ def _trust(
     spans: Iterable[tuple[int, int]], lag: np.ndarray, usual: np.ndarray, spoken: np.ndarray
 ) -> np.ndarray:
     """A weight for each frame. Frames that both paths call silence say nothing of the words."""
-    weights = np.ones(len(lag), np.float32)
     if not spoken.any():
-        return weights
-    unit = max(float(np.average(usual, weights=spoken)), 1e-6)
-
-    def weigh(part: slice, least_frames: int) -> float:
-        misfit = float(lag[part].sum()) / max(float(spoken[part].sum()), least_frames) / unit
-        return float(np.interp(misfit, (_DOUBTED, _REJECTED), (1, 0)))
-
+        return np.ones(len(lag), np.float32)
+    unit, misfits = max(float(np.average(usual, weights=spoken)), 1e-6), np.zeros(len(lag))
     edges = sorted({0, len(lag), *(edge for span in spans for edge in span)})
     for part in map(slice, edges, edges[1:]):
-        weights[part] = weigh(part, 10)
-    return np.minimum(weights, weigh(slice(None), 10))
+        misfits[part] = max(lag[part].sum(), 0) / max(spoken[part].sum(), _LEAST_FRAMES) / unit
+    # By the root mean square, one plainly wrong word casts doubt on its neighbours.
+    whole = np.sqrt(np.average(misfits**2, weights=spoken))
+    return np.interp(misfits.clip(min=whole), (_DOUBTED, _REJECTED), (1, 0)).astype(np.float32)
