@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-import numpy as np
 from matplotlib.figure import Figure
 
 import adaptkit
@@ -19,8 +18,7 @@ from experiments.study import Settings, Study, launch
 METHODS = {
     "instantaneous": SpeakerSpace(mode="instantaneous"),
     "accumulating": SpeakerSpace(mode="accumulating"),
-    "instantaneous-sum": SpeakerSpace(mode="instantaneous", approximation="sum"),
-    "accumulating-sum": SpeakerSpace(mode="accumulating", approximation="sum"),
+    "sum": SpeakerSpace(mode="instantaneous", approximation="sum"),
     "continuous": SpeakerSpace(),
 }
 LENGTHS = {"1": (1, 1), "2-3": (2, 3), "4-5": (4, 5), "6-7": (6, 7), "8+": (8, 99)}
@@ -28,7 +26,7 @@ LENGTHS = {"1": (1, 1), "2-3": (2, 3), "4-5": (4, 5), "6-7": (6, 7), "8+": (8, 9
 
 @dataclass
 class Own(Settings):
-    """``network`` is ``paper`` or ``large``. With ``test``, AN4's own division replaces the folds."""
+    """``network`` is ``paper`` or ``large``. ``test`` uses AN4's test set, not folds."""
 
     network: str = "paper"
     systems: list[str] = field(default_factory=lambda: ["plain", "independent", *METHODS])
@@ -96,8 +94,6 @@ def experiment(study: Study[Own]) -> None:
         print(f"{system}: {row.system.errors} errors, SER {row.system.ser:.1f}%. {row}")
     study.report(name, table)
     study.report(f"{name}-length", *by_length(pooled))
-    if recipe.dimensions == 2:
-        study.report(f"{name}-space", *space(study.train(task.train, lexicon, recipe)))
 
 
 def by_length(scores: dict[str, Score]) -> tuple[dict, Figure]:
@@ -120,29 +116,6 @@ def by_length(scores: dict[str, Score]) -> tuple[dict, Figure]:
         axes.set(xlabel="Words in the utterance", ylabel=f"{what}, %")
     axes.legend(frameon=False)
     return table, figure
-
-
-def space(model: AcousticModel) -> tuple[dict, Figure]:
-    """The training speakers, and how often Fisher's discriminant tells a left-out one's sex."""
-    units = model.priors["speakers"]
-    points = units.positions.detach().cpu().numpy()
-    female = np.array([name.startswith("f") for name in units.numbers])  # As AN4 names them.
-    right = 0
-    for left_out, point in enumerate(points):
-        others, sexes = np.delete(points, left_out, 0), np.delete(female, left_out)
-        means = np.stack([others[~sexes].mean(0), others[sexes].mean(0)])
-        direction = np.linalg.solve(np.cov((others - means[sexes * 1]).T), means[1] - means[0])
-        log_odds = (point - means.mean(0)) @ direction + np.log(sexes.sum() / (~sexes).sum())
-        right += int((log_odds > 0) == female[left_out])
-    print(f"Sex is right for {right} of {len(points)} speakers, of whom {female.sum()} are women.")
-    figure = Figure((4.5, 4), layout="constrained")
-    axes = figure.subplots()
-    axes.scatter(*points[female].T, marker="o", label="women")
-    axes.scatter(*points[~female].T, marker="^", label="men")
-    axes.scatter(*units.regions(5)[0].cpu().T, marker="+", s=150, c="black", label="regions")
-    axes.set(xlabel="First speaker-space unit", ylabel="Second speaker-space unit")
-    axes.legend(frameon=False)
-    return {"right": right, "speakers": len(points)}, figure
 
 
 if __name__ == "__main__":

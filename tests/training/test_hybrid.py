@@ -145,5 +145,5 @@ def test_the_papers_config_gives_its_sizes():
     ],
 )
 def test_a_wrong_setting_is_refused_before_any_training(digits, settings):
-    with pytest.raises(InputError, match="must|cannot be built"):
+    with pytest.raises(InputError, match=r"must|cannot be built"):
         train(digits.train, recipe=HybridRecipe(base=Trained(None), **settings))
