@@ -43,6 +43,7 @@ METHODS: dict[str, Adaptation] = {
     "learned": LearnedMAP(),
     "auto": Auto(),
 }
+BOLD = {"learned": "tab:cyan", "auto": "black"}
 ADAPTING, TESTING = range(35), range(35, 50)
 # The pace of someone who reads digits from a prompt.
 PACE = {"pause_seconds": (0.1, 0.4), "background_seconds": (0.2, 0.5)}
@@ -131,12 +132,14 @@ def plot(points: list[dict]) -> Figure:
     axes, seconds = figure.subplots(), [point["seconds"] for point in points]
     axes.axhline(points[0]["wer"]["none"], color="grey", linestyle=":", label="none")
     for name in METHODS:
-        style = {"auto": {"color": "black", "lw": 2.5}, "learned": {"lw": 2.5}}.get(name, {"lw": 1})
+        style = {"color": BOLD[name], "lw": 2.5} if name in BOLD else {"lw": 1}
         axes.plot(seconds, [point["wer"][name] for point in points], ".-", label=name, **style)
     axes.set(xscale="log", ylim=(0, None), ylabel="Word error rate (%)")
     axes.set_xlabel("Seconds of transcribed audio, pauses included")
     axes.set_title("FSDD digits joined into strings, leaving one speaker out", loc="left")
-    axes.set_xticks(seconds, ["one word", *(f"{value:.3g}" for value in seconds[1:])])
+    axes.set_xticks(
+        seconds, ["one word", *(f"{round(value, int(value < 4)):g}" for value in seconds[1:])]
+    )
     axes.minorticks_off()
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside right center", frameon=False)
