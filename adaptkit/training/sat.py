@@ -60,7 +60,8 @@ class SATRecipe(Recipe):
     def fit(self, run: TrainingRun) -> AcousticModel:
         if self.sequence is None:
             return self.finish(self.develop(run), run)
-        return self.sequence.refine(self.develop(run), run, self.finish)
+        # Tuning sees only the first pass. Doing it twice drifts away from what suits the second.
+        return self.sequence.refine(self.develop(run), run, self.finish, retune=False)
 
     def develop(self, run: TrainingRun) -> AcousticModel:
         """A tuned model that has heard only ``run.rest``."""
@@ -68,7 +69,7 @@ class SATRecipe(Recipe):
         base = replace(self.base, em=small)
         model = base.grow(run.step("Flat start", partial(base.start, run)), run, base.iterations)
         model = run.step("Tying states", partial(self._tie, model, run))
-        count = self.em.doublings + 2
+        count = max(self.em.doublings, 1) + 2
         for number in range(1, count + 1):
             work = partial(self._iterate, model, run, run.rest, adaptive=number > 2)
             model = run.step(f"Tied states, iteration {number} of {count}", work)

@@ -73,7 +73,12 @@ class SequenceTrainer:
         self.parameters = tuple(self.parameters)
 
     def refine(
-        self, model: AcousticModel, run: TrainingRun, finish: Finish | None = None
+        self,
+        model: AcousticModel,
+        run: TrainingRun,
+        finish: Finish | None = None,
+        *,
+        retune: bool = True,
     ) -> AcousticModel:
         """Train on ``run.rest``, while ``run.held_out`` chooses the epoch and the decoding weights.
 
@@ -84,6 +89,7 @@ class SequenceTrainer:
             run: The speech.
             finish: Takes ``model`` on to all the speech, as ``GMMRecipe.finish`` does. Its result
                 is then trained on all the speech, for the chosen number of epochs.
+            retune: Set the decoding weights anew.
         """
         trial, epochs = model, self.trainer.epochs
         if run.held_out:
@@ -94,7 +100,8 @@ class SequenceTrainer:
             if not epochs:
                 logger.warning("Discriminative training did not help on held-out speech: skipped.")
                 return model if finish is None else finish(model, run)
-            trial = run.step("Decoding weights", partial(tune_weights, trial, run))
+            if retune:
+                trial = run.step("Decoding weights", partial(tune_weights, trial, run))
         corpus, weights = run.rest if finish is None else run.corpus, trial.weights
         if finish is None and run.held_out:
             # The loss depends on the weights, and was validated under the earlier ones.
