@@ -14,6 +14,7 @@ from adaptkit.data import AudioArray, Corpus, Utterance
 from adaptkit.errors import InputError
 from adaptkit.features import FeatureLoader
 from adaptkit.models import AcousticModel, Profile
+from adaptkit.models.profile import section
 from adaptkit.progress import track
 from adaptkit.recognition import Hypothesis, Recognizer
 
@@ -124,7 +125,8 @@ class Stream:
         self._method, self._base, self._start = method, recognizer, profile
         model, state = recognizer.model, profile.state
         fresh = RunningMeans.start(model)._asdict()
-        self._running = RunningMeans(**{k: state.get(k, v).to(v) for k, v in fresh.items()})
+        saved = fresh | section(state, "means")
+        self._running = RunningMeans(*(saved[name].to(model.device) for name in fresh))
         self._tally = {name: float(state.get(name, 0)) for name in _TALLIES}
         history = state.get("confidences", torch.zeros(2, model.units.num_columns).double())
         self._confidences = history.cpu().numpy().copy()
@@ -153,7 +155,7 @@ class Stream:
         return replace(
             self._start,
             changes=self._changes(latest) if tally["frames"] else {},
-            state=state | self._running._asdict(),
+            state=state | {f"means/{k}": v for k, v in self._running._asdict().items()},
             frames=tally["frames"],
             gain=gain,
             notes=tuple(refusals),

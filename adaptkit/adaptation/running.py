@@ -30,10 +30,10 @@ class RunningMeans(NamedTuple):
 
     kept: Tensor
     learnt: Tensor
-    count: Tensor
+    frames: Tensor
     sum_x: Tensor
     anchored: Tensor
-    recent_count: Tensor
+    recent_frames: Tensor
     recent_sum_x: Tensor
     shift: Tensor
 
@@ -49,28 +49,28 @@ class RunningMeans(NamedTuple):
 
     def plus(self, stats: GaussianStats) -> Self:
         """Take in frames whose labels are trusted."""
-        count = self.count + stats.count[:, None]
-        return self._replace(count=count, sum_x=self.sum_x + stats.sum_x)
+        frames = self.frames + stats.count[:, None]
+        return self._replace(frames=frames, sum_x=self.sum_x + stats.sum_x)
 
     def plus_guessed(self, stats: GaussianStats, anchor: float) -> Self:
         """Take in frames whose labels may be wrong, with ``anchor`` frames of prior for each."""
         return self.plus(stats)._replace(
             anchored=self.anchored + anchor * stats.count[:, None],
-            recent_count=self.recent_count + stats.count[:, None],
+            recent_frames=self.recent_frames + stats.count[:, None],
             recent_sum_x=self.recent_sum_x + stats.sum_x,
         )
 
     def updated(self, model: AcousticModel, weight: float) -> Self:
         """``mean = (weight * mean + sum_x) / (weight + count)`` if no label was guessed."""
         prior, regressors = _regression(model)
-        scatter = regressors.T @ (self.recent_count * regressors)
+        scatter = regressors.T @ (self.recent_frames * regressors)
         scatter.diagonal().add_(_SHARED_WEIGHT)
-        residuals = regressors.T @ (self.recent_sum_x - self.recent_count * prior)
-        total = weight + self.count + self.anchored
+        residuals = regressors.T @ (self.recent_sum_x - self.recent_frames * prior)
+        total = weight + self.frames + self.anchored
         return self.start(model)._replace(
             kept=(weight * self.kept + self.anchored) / total,
             learnt=(weight * self.learnt + self.sum_x) / total,
-            recent_count=_SHARED_FADING * self.recent_count,
+            recent_frames=_SHARED_FADING * self.recent_frames,
             recent_sum_x=_SHARED_FADING * self.recent_sum_x,
             shift=torch.linalg.solve(scatter, residuals).contiguous(),
         )
@@ -85,8 +85,8 @@ class RunningMeans(NamedTuple):
             if full
             else moved / covariances
         )
-        gain = (pull * (self.sum_x - self.count * (prior + moved / 2))).sum()
-        return float(gain / self.count.sum().clamp(min=1e-10))
+        gain = (pull * (self.sum_x - self.frames * (prior + moved / 2))).sum()
+        return float(gain / self.frames.sum().clamp(min=1e-10))
 
 
 def usual_confidences(hypothesis: Hypothesis, history: np.ndarray) -> Iterator[float]:
