@@ -15,9 +15,10 @@ from adaptkit.models import RecurrentNetwork
 from adaptkit.training import GMMRecipe, HybridRecipe, Recipe, SATRecipe, StateTying, TrainingRun
 from experiments.study import Settings, Study, launch
 
+# The beam is wide, so that pruning plays no part in the comparison.
 METHODS = {
-    "instantaneous": SpeakerSpace(mode="instantaneous"),
-    "accumulating": SpeakerSpace(mode="accumulating"),
+    "instantaneous": SpeakerSpace(mode="instantaneous", beam=16.0),
+    "accumulating": SpeakerSpace(mode="accumulating", beam=16.0),
     "sum": SpeakerSpace(mode="instantaneous", approximation="sum"),
     "continuous": SpeakerSpace(),
 }

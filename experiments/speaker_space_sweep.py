@@ -24,7 +24,7 @@ def experiment(study: Study[Own]) -> float:
     lexicon, grammar = adaptkit.read_lexicon(task.lexicon), adaptkit.read_grammar(task.grammar)
     method = SpeakerSpace()
     if own.regions is not None:
-        method = SpeakerSpace(mode="accumulating", regions=own.regions)
+        method = SpeakerSpace(mode="accumulating", regions=own.regions, beam=6.0)
     scores = []
     for number in own.folds:
         train, test = task.train.speaker_folds(4)[number]

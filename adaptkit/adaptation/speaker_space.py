@@ -45,7 +45,7 @@ class SpeakerSpace(Adaptation):
     steps: int = 3
     regions: int = 5
     approximation: str = "max"
-    beam: float | None = 16.0
+    beam: float | None = 8.0
 
     def __post_init__(self) -> None:
         if self.mode not in _MODES:

@@ -103,8 +103,8 @@ class TimeDelayNetwork(Component):
         drive = self.input(torch.baddbmm(features, features, transforms))
         real = frame_mask(-(-lengths // self.stride), drive.shape[1])[..., None]
         controls = (positions @ self.speaker).view(len(drive), 2, -1, 1, drive.shape[2])
-        gains = functional.dropout(1 + controls[:, 0], self.dropout, self.training)
-        gains, biases = gains.to(drive).unbind(1), controls[:, 1].to(drive).unbind(1)
+        dropped = functional.dropout(1 + controls[:, 0], self.dropout, self.training)
+        gains, biases = dropped.to(drive).unbind(1), controls[:, 1].to(drive).unbind(1)
         states = (drive + biases[0]).relu() * gains[0]
         for layer, gain, bias in zip(self.layers, gains[1:], biases[1:], strict=True):
             states = states + (layer(_normalized(states) * real) + bias).relu() * gain

@@ -37,9 +37,12 @@ class RegionSearch:
 
     def shared(self, emissions: Tensor, log_priors: Tensor, beam: float) -> Hypothesis:
         """The best pair of words and region, with all regions competing under one beam."""
-        joined = emissions.transpose(0, 1).flatten(1)[None].clone()
-        bonus = (log_priors / self._scale).to(joined)
-        joined[0, 0] += bonus.repeat_interleave(self._width)
+        # Each region's lead in best frame scores moves to the start. No whole path's score
+        # changes, and the beam can drop a poor region early.
+        peaks = emissions.amax(2).nan_to_num(neginf=0)
+        leads, bonus = peaks - peaks.mean(0), (log_priors / self._scale).to(emissions)
+        joined = (emissions - leads[..., None]).transpose(0, 1).flatten(1)[None]
+        joined[0, 0] += (bonus + leads.sum(1)).repeat_interleave(self._width)
         score, states, columns, arcs = viterbi(
             joined, self._union, None, self._table, log_tails=self._tails, beam=beam
         )

@@ -219,5 +219,6 @@ def _one_cycle(epoch: int, epochs: int, peak: float) -> float:
 
 
 def _cpu_has_bfloat16() -> bool:
-    known = getattr(torch.cpu, "get_capabilities", dict)()  # Older versions of torch lack it.
+    # Older versions of torch cannot tell.
+    known: dict = getattr(torch.cpu, "get_capabilities", dict)()
     return bool(known.get("avx512_bf16") or known.get("amx_bf16"))

@@ -1,52 +1,52 @@
 """Several regions of a speaker space under one beam, beside a single search."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
-import torch
 from hydra import compose, initialize_config_module
 from hydra.utils import instantiate
 
 import adaptkit
 from adaptkit import AcousticModel, Recognizer
 from adaptkit.adaptation import SpeakerSpace
-from adaptkit.recognition import Hypothesis
 from adaptkit.recognition.regions import RegionSearch
 from benchmarks import an4
-from benchmarks.harness import Bench, Result, Work, agree, row
+from benchmarks.harness import Bench, Disagreement, Result, row
+
+_NARROW_BEAM, _WIDE_BEAM, _CHECKED = 5.0, 30.0, 10
 
 
 @row
 def regions(bench: Bench) -> Iterator[Result]:
     """Five regions of the paper's speaker space on AN4, beside one."""
-    model, method, test = _model(bench), SpeakerSpace(), an4.task(bench).test
-    recognizer, beam = Recognizer(model, an4.grammar(bench)), method.beam
-    beam /= model.weights.posterior_scale
+    model, test = _model(bench), an4.task(bench).test
+    recognizer, scale = Recognizer(model, an4.grammar(bench)), model.weights.posterior_scale
+    features = [recognizer.batches([utterance])[0].features for utterance in test]
 
-    def searches(count: int) -> tuple[Work, Work]:
-        """One that shares the beam and one that is exact, of emissions computed beforehand."""
+    def searcher(count: int) -> Callable[..., list[tuple[str, ...]]]:
+        """Searches emissions that are computed beforehand, exactly if there is no beam."""
         centers, log_priors = model.priors["speakers"].regions(count)
-        search, emissions = RegionSearch(recognizer, count), []
-        for utterance in test:
-            (batch,) = recognizer.batches([utterance])
-            emissions.append(model.emissions(batch.features.expand(count, -1, -1), None, centers))
-        return (
-            lambda: [search.shared(each, log_priors, beam) for each in emissions],
-            lambda: [search.separate(each, log_priors)[0] for each in emissions],
-        )
+        search = RegionSearch(recognizer, count)
+        emissions = [model.emissions(x.expand(count, -1, -1), None, centers) for x in features]
 
-    def scores(hypotheses: list[Hypothesis]) -> list[float]:
-        return [hypothesis.score for hypothesis in hypotheses]
+        def words(beam: float | None = None, first: int | None = None) -> list[tuple[str, ...]]:
+            if beam is None:
+                return [search.separate(each, log_priors)[0].words for each in emissions]
+            return [search.shared(e, log_priors, beam / scale).words for e in emissions[:first]]
 
-    with torch.no_grad():
-        (shared, separate), (single, exact) = searches(method.regions), searches(1)
-        agree("The best scores", scores(shared()), scores(separate()))
-        whole = partial(SpeakerSpace(mode="instantaneous").recognize, recognizer, test)
-        costs = bench.race(shared, single, exact, whole, partial(recognizer.recognize, test))
-    work = "5 speaker regions under one beam"
-    yield Result(work, costs[0], "1 region, same beam", costs[1], 2.5, "time")
-    yield Result(work, costs[0], "1 region, exact", costs[2], 2.5, "time")
-    yield Result(f"{work}, with the network", costs[3], "unadapted", costs[4], None, "time")
+        return words
+
+    five, one = searcher(5), searcher(1)
+    exact = five()
+    if five(_WIDE_BEAM, _CHECKED) != exact[:_CHECKED]:
+        raise Disagreement("A wide shared beam and separate searches differ")
+    ours, theirs = bench.race(five, one)
+    yield Result("5 speaker regions, exact", ours, "1 region", theirs, None, "time")
+    for beam in _NARROW_BEAM, SpeakerSpace().beam:
+        lost = sum(a != b for a, b in zip(five(beam), exact, strict=True))
+        ours, theirs = bench.race(partial(five, beam), partial(one, beam))
+        work = f"5 speaker regions, shared beam of {beam:g}, {lost} of {len(test)} strings changed"
+        yield Result(work, ours, "1 region, same beam", theirs, 2.5, "time")
 
 
 def _model(bench: Bench) -> AcousticModel:

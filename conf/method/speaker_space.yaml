@@ -5,7 +5,7 @@ prior_weight: 0.5
 steps: 3
 regions: 5
 approximation: max
-beam: 16.0
+beam: 8.0
 passes: 2
 min_confidence: 0.0
 confidence_power: 0.0
