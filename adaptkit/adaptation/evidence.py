@@ -96,7 +96,8 @@ class Evidence:
             if not rows:
                 continue
             shape = batch.features.shape[:2]
-            parts = np.full(shape, -1), np.zeros(shape, np.int64), np.zeros(shape, np.float32)
+            parts: list[np.ndarray] = [np.full(shape, -1), np.zeros(shape, np.int64)]
+            parts.append(np.zeros(shape, np.float32))
             for row, name in rows.items():
                 own = self.hypotheses[name].columns, self.hypotheses[name].durations
                 for part, values in zip(parts, (*own, self.weights[name]), strict=True):

@@ -1,7 +1,7 @@
 """Maximum-likelihood and MAP updates of Gaussian mixtures. Gradients pass through them."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -49,7 +49,7 @@ def split_mixture(mixture: GaussianMixture, sizes: list[int]) -> GaussianMixture
         parents += ranked + ranked[: new - old]
         signs += [1] * (new - old) + [0] * (2 * old - new) + [-1] * (new - old)
         first += old
-    result = type(mixture)(**dict(mixture.arguments, sizes=grown)).to(mixture.means)
+    result = _resized(mixture, grown)
     result.load_state_dict({name: value[parents] for name, value in mixture.state_dict().items()})
     sides = result.means.new_tensor(signs)
     result.means.add_(0.2 * sides[:, None] * result.variances.sqrt())
@@ -65,7 +65,7 @@ def blend_mixtures(
     mine = torch.arange(len(own.means)).split(own.sizes)
     theirs = (len(own.means) + torch.arange(len(shared.means))).split(shared.sizes)
     members = [torch.cat([first, theirs[p]]) for first, p in zip(mine, parents, strict=True)]
-    result = type(own)(**dict(own.arguments, sizes=list(map(len, members)))).to(own.means)
+    result = _resized(own, list(map(len, members)))
     first = own.state_dict() | {"logits": own.log_weights + math.log1p(-share)}
     second = shared.state_dict() | {"logits": shared.log_weights + math.log(share)}
     order = torch.cat(members)
@@ -105,6 +105,11 @@ def map_weights(mixture: GaussianMixture, stats: GaussianStats, weight: float) -
     """Mixture weights ``(G,)`` under a Dirichlet prior that is worth ``weight`` frames a state."""
     counts = weight * mixture.log_weights.exp() + stats.count
     return counts / mixture.sum_by_state(counts)[mixture.owners]
+
+
+def _resized(mixture: GaussianMixture, sizes: list[int]) -> GaussianMixture:
+    arguments: dict[str, Any] = mixture.arguments | {"sizes": sizes}
+    return type(mixture)(**arguments).to(mixture.means)
 
 
 def _by_row(values: Tensor, factors: Tensor) -> Tensor:
