@@ -8,6 +8,7 @@ from adaptkit import AcousticModel
 from adaptkit.data import Task
 from adaptkit.files import cache_folder
 from adaptkit.language import Grammar, Lexicon
+from adaptkit.training import GMMRecipe
 from benchmarks.harness import Bench, Unavailable
 
 
@@ -33,15 +34,20 @@ def grammar(bench: Bench) -> Grammar:
     return adaptkit.read_grammar(str(task(bench).grammar))
 
 
+def recipe() -> GMMRecipe:
+    """Monophones, which come to about 1,600 Gaussians, the size that the targets are set for."""
+    return GMMRecipe(tying=None)
+
+
 def kept_model() -> Path:
-    """Where the default recipe's model is kept. The ``training`` row replaces it."""
+    """Where the recipe's model is kept. The ``training`` row replaces it."""
     return cache_folder() / "benchmarks" / f"an4-{adaptkit.__version__}"
 
 
 def model_folder(bench: Bench) -> Path:
     corpus, folder = task(bench), kept_model()
     if not folder.exists():
-        adaptkit.train(corpus.train, lexicon(corpus), device=bench.device).save(folder)
+        adaptkit.train(corpus.train, lexicon(corpus), recipe(), device=bench.device).save(folder)
     return folder
 
 

@@ -19,4 +19,4 @@ lexicon: null             # Pronunciations to use instead of the model's own
 skip_unknown: false       # Leave out utterances with words that the lexicon lacks
 encoding: null            # The code page of text files that are not Unicode, such as cp1252
 allow: []                 # Your own classes or modules that the model may import
-device: auto              # cpu, cuda, cuda:1 or mps. auto is a GPU if there is one
+device: auto              # cpu, cuda or cuda:1. auto is a GPU if there is one

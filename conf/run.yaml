@@ -12,5 +12,5 @@ defaults:
   - override hydra/hydra_logging: none
 
 out: outputs/run          # Gets the model, profiles, hypotheses, scores and report.html
-device: auto              # cpu, cuda, cuda:1 or mps. auto is a GPU if there is one
+device: auto              # cpu, cuda or cuda:1. auto is a GPU if there is one
 seed: 0                   # Fixes everything that is drawn at random

@@ -15,5 +15,5 @@ lexicon: null             # Lines of WORD PHONE PHONE ... Without one, each word
 grammar: null             # Tune the decoding weights for this ARPA or JSGF file, instead of for any
 skip_unknown: false       # Leave out utterances with words that the lexicon lacks
 encoding: null            # The code page of text files that are not Unicode, such as cp1252
-device: auto              # cpu, cuda, cuda:1 or mps. auto is a GPU if there is one
+device: auto              # cpu, cuda or cuda:1. auto is a GPU if there is one
 seed: 0                   # Fixes everything that is drawn at random

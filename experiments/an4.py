@@ -10,10 +10,10 @@ import adaptkit
 from adaptkit.adaptation import Auto
 from adaptkit.data import an4
 from adaptkit.evaluation import confidence_interval, pool
-from adaptkit.training import HybridRecipe, MCERecipe, SATRecipe
+from adaptkit.training import GMMRecipe, HybridRecipe, MCERecipe, SATRecipe
 from experiments.study import Settings, Study, launch
 
-RECIPES = {"gmm": None, "mce": MCERecipe(), "sat": SATRecipe(), "hybrid": HybridRecipe()}
+RECIPES = {"gmm": GMMRecipe(), "mce": MCERecipe(), "sat": SATRecipe(), "hybrid": HybridRecipe()}
 
 
 @dataclass

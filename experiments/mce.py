@@ -5,22 +5,28 @@ from dataclasses import dataclass, field
 import adaptkit
 from adaptkit.data import an4, fsdd
 from adaptkit.evaluation import compare, pool
-from adaptkit.training import MCERecipe
+from adaptkit.training import GMMRecipe, MCERecipe
 from experiments.study import Settings, Study, launch
 
 
 @dataclass
 class Own(Settings):
-    """``fsdd_speakers`` are left out in turn, to try the same settings on whole-word models."""
+    """``fsdd_speakers`` are left out in turn, to try the same settings on whole-word models.
 
+    Without ``tied``, AN4's phones have no contexts.
+    """
+
+    tied: bool = True
     folds: int = 4
     fsdd_speakers: list[str] = field(default_factory=lambda: ["george", "nicolas", "yweweler"])
 
 
 def experiment(study: Study[Own]) -> None:
+    base = GMMRecipe() if study.settings.tied else GMMRecipe(tying=None)
+
     def both(name, train, test, lexicon=None, grammar=None):
         scores = []
-        for label, recipe in (("ml", None), ("mce", MCERecipe())):
+        for label, recipe in (("ml", base), ("mce", MCERecipe(base=base))):
             recognizer = adaptkit.Recognizer(study.train(train, lexicon, recipe), grammar)
             scores.append(study.score(f"{name}-{label}", test, recognizer.recognize(test)))
         return scores

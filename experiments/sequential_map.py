@@ -69,6 +69,7 @@ def paper_recipe(sample_rate: int, dynamic: bool) -> GMMRecipe:
     extras = {"deltas": int(dynamic), "energy": "peak" if dynamic else "none"}
     return GMMRecipe(
         front_end=partial(FrontEnd, sample_rate=sample_rate, **analysis, **extras),
+        tying=None,
         covariance="full",
         durations=HistogramDurations,
         em=EMTrainer(gaussians=1, silence_gaussians=1, updates=1),

@@ -12,7 +12,7 @@ from adaptkit.data import an4
 from adaptkit.evaluation import Score, compare, pool
 from adaptkit.features import FrontEnd
 from adaptkit.models import RecurrentNetwork
-from adaptkit.training import GMMRecipe, HybridRecipe, Recipe, SATRecipe, StateTying, TrainingRun
+from adaptkit.training import GMMRecipe, HybridRecipe, Recipe, SATRecipe, TrainingRun
 from experiments.study import Settings, Study, launch
 
 # The beam is wide, so that pruning plays no part in the comparison.
@@ -53,9 +53,9 @@ def paper_recipe(study: Study, dimensions: int = 2) -> HybridRecipe:
     """The same as ``recipe=hybrid recipe/network=paper``."""
     large = HybridRecipe()
     optimizer = partial(large.trainer.optimizer, lr=0.01)
-    mixtures = GMMRecipe(front_end=partial(FrontEnd, normalization="none"))
+    mixtures = GMMRecipe(front_end=partial(FrontEnd, normalization="none"), tying=None)
     return HybridRecipe(
-        base=SharedBase(replace(large.base, base=mixtures, tying=StateTying(states=1)), study),
+        base=SharedBase(replace(large.base, base=mixtures), study),
         network=RecurrentNetwork,
         dimensions=dimensions,
         anonymous=0.0,

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 import adaptkit
 from adaptkit.data import an4
 from adaptkit.models import TimeDelayNetwork
-from adaptkit.training import HybridRecipe, StateTying
+from adaptkit.training import GMMRecipe, HybridRecipe
 from experiments.speaker_space import SharedBase, paper_recipe
 from experiments.study import Settings, Study, launch
 
@@ -20,7 +20,7 @@ def experiment(study: Study[Settings]) -> None:
         "The paper's network": paper_recipe(study),
         "Time-delay network, three speeds": replace(
             large,
-            base=SharedBase(replace(large.base, tying=StateTying(states=1)), study),
+            base=SharedBase(replace(large.base, base=GMMRecipe(tying=None)), study),
             network=partial(TimeDelayNetwork, hidden=64),
             dimensions=2,
             trainer=replace(large.trainer, epochs=12),

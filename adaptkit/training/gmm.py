@@ -3,7 +3,7 @@
 import logging
 import random
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from adaptkit.data import Corpus
@@ -17,12 +17,15 @@ from adaptkit.training.flat_start import flat_start, word_lengths
 from adaptkit.training.recipe import Recipe
 from adaptkit.training.run import TrainingRun
 from adaptkit.training.tuning import tune_weights
+from adaptkit.training.tying import StateTying
 
 logger = logging.getLogger(__name__)
 
 _HIGHEST_RATE = 16000
 # The front end's few statistics are known well from this many utterances.
 _FRONT_END_UTTERANCES = 2000
+# A model that only aligns the speech for tying does as well with small mixtures.
+_ALIGNING_GAUSSIANS = 4
 
 
 @dataclass(kw_only=True)
@@ -34,6 +37,7 @@ class GMMRecipe(Recipe):
             lowest rate, up to 16 kHz.
         states: In each unit. By default a phone has 3, and a whole word as many as suit its length.
         silences: The states in each background model. Empty means no silence.
+        tying: Makes phones depend on their neighbours in the word. ``None`` keeps monophones.
         covariance: ``diagonal`` or ``full``.
         durations: Makes the duration model, given the number of states.
         em: Sets the algorithm and the mixtures' sizes.
@@ -45,6 +49,7 @@ class GMMRecipe(Recipe):
     front_end: Callable[..., FrontEnd] = FrontEnd
     states: int | None = None
     silences: Sequence[int] = (3,)
+    tying: StateTying | None = field(default_factory=StateTying)
     covariance: str = "diagonal"
     durations: Callable[[int], Durations] = GammaDurations
     em: EMTrainer = field(default_factory=EMTrainer)
@@ -56,16 +61,20 @@ class GMMRecipe(Recipe):
 
     def develop(self, run: TrainingRun) -> AcousticModel:
         """A tuned model that has heard only ``run.rest``."""
-        model = run.step("Flat start", partial(self.start, run))
-        model = self.grow(model, run, self.iterations)
-        model = run.step("Durations", partial(self.settle, model, run, run.rest))
+        if self.tying is None or all(len(run.lexicon[word][0]) == 1 for word in run.words):
+            model = self._grow(
+                run.step("Flat start", partial(self._start, run)), run, self.iterations
+            )
+        else:
+            model = run.step("Tying states", partial(self._tie, self._aligner(run), run))
+            model = self._grow(model, run, 0)
+        model = run.step("Durations", partial(self._settle, model, run, run.rest))
         return run.step("Decoding weights", partial(tune_weights, model, run))
 
     def finish(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
         """Go on, in place, with all the speech."""
         model = run.step("All speakers", partial(self._iterate, model, run, run.corpus, True))
-        model = run.step("Final pass", partial(self.settle, model, run, run.corpus))
-        return model
+        return run.step("Final pass", partial(self._settle, model, run, run.corpus))
 
     def learn_to_adapt(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
         """The last step of any recipe for mixtures. It adds a prior, and changes nothing else."""
@@ -73,7 +82,7 @@ class GMMRecipe(Recipe):
             return model
         return run.step("Learning to adapt", partial(self.adaptation.fit, model, run))
 
-    def start(self, run: TrainingRun) -> AcousticModel:
+    def _start(self, run: TrainingRun) -> AcousticModel:
         """A model with one Gaussian a state, from evenly divided speech."""
         self.durations(1)  # A wrong setting should show now, not when the rest is done.
         front_end, lexicon = self._fit_front_end(run), run.lexicon
@@ -92,7 +101,24 @@ class GMMRecipe(Recipe):
             )
         return model
 
-    def grow(self, model: AcousticModel, run: TrainingRun, iterations: int) -> AcousticModel:
+    def _aligner(self, run: TrainingRun) -> AcousticModel:
+        """A small model with no contexts."""
+        small = replace(
+            self, em=replace(self.em, gaussians=min(self.em.gaussians, _ALIGNING_GAUSSIANS))
+        )
+        return small._grow(run.step("Flat start", partial(self._start, run)), run, self.iterations)
+
+    def _tie(self, first: AcousticModel, run: TrainingRun) -> AcousticModel:
+        """A model with one Gaussian for each tied state."""
+        assert self.tying is not None
+        alignments = Alignments(first, run.data(first.front_end, run.rest))
+        units, size = self.tying.tie(first, alignments, run.words), first.front_end.num_features
+        mixture = GaussianMixture(units.num_columns, size, 1, self.covariance)
+        model = AcousticModel(first.front_end, units, first.lexicon, mixture)
+        replace(self.em, updates=1).iterate(model, alignments.data, False, alignments)
+        return model
+
+    def _grow(self, model: AcousticModel, run: TrainingRun, iterations: int) -> AcousticModel:
         """Iterate on ``run.rest``, first as the model is, and then doubling its mixtures."""
         splits = [False] * iterations + [True] * self.em.doublings
         for number, split in enumerate(splits, 1):
@@ -100,12 +126,14 @@ class GMMRecipe(Recipe):
             model = run.step(f"EM iteration {number} of {len(splits)}", work)
         return model
 
-    def settle(self, model: AcousticModel, run: TrainingRun, corpus: Corpus) -> AcousticModel:
+    def _settle(self, model: AcousticModel, run: TrainingRun, corpus: Corpus) -> AcousticModel:
         """One more iteration, whose alignments also give the durations."""
         data = run.data(model.front_end, corpus)
         alignments = Alignments(model, data)
         run.metrics.log("em", **self.em.iterate(model, data, True, alignments))
         fit_durations(model, alignments, self.durations)
+        if self.tying is not None and corpus is run.corpus:
+            self.tying.back_off(model, alignments, self.em.floor(model))
         return model
 
     def _iterate(

@@ -30,4 +30,5 @@ class MCERecipe(Recipe):
             )
 
     def fit(self, run: TrainingRun) -> AcousticModel:
-        return self.sequence.refine(self.base.develop(run), run, self.base.finish)
+        model = self.sequence.refine(self.base.develop(run), run, self.base.finish)
+        return self.base.learn_to_adapt(model, run)

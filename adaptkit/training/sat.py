@@ -16,10 +16,6 @@ from adaptkit.training.recipe import Recipe
 from adaptkit.training.run import TrainingRun
 from adaptkit.training.sequence import SequenceTrainer
 from adaptkit.training.tuning import tune_weights
-from adaptkit.training.tying import StateTying, back_off
-
-# The first model only aligns, for which small mixtures do as well as large ones.
-_ALIGNING_GAUSSIANS = 4
 
 
 def _brief_mce() -> SequenceTrainer:
@@ -34,41 +30,35 @@ class SATRecipe(Recipe):
     canonical one, suits speech after fMLLR, and adaptation changes to it.
 
     Args:
-        base: Gives the front end, the units, the durations and the first alignments.
-        tying: Makes phones depend on their neighbours.
+        base: Gives the front end, the units, their tying, the durations and the first alignments.
         context: Frames on each side that LDA sees. With 0 the deltas are used instead.
         em: Sets the tied states' mixtures.
-        backoff: The share of each tied state's weight that goes to its context-free mixture.
         speaker_adaptive: Without it there is one set of mixtures.
         sequence: Discriminative training at the end, which takes half the time, or ``None``.
     """
 
     base: GMMRecipe = field(default_factory=GMMRecipe)
-    tying: StateTying = field(default_factory=StateTying)
     context: int = 3
     em: EMTrainer = field(default_factory=partial(EMTrainer, gaussians=8, variance_floor=0.6))
-    backoff: float = 0.25
     speaker_adaptive: bool = True
     sequence: SequenceTrainer | None = field(default_factory=_brief_mce)
 
     def __post_init__(self) -> None:
         if self.context < 0:
             raise InputError(f"context must be at least 0 frames, not {self.context}.")
-        if not 0 <= self.backoff < 1:
-            raise InputError(f"backoff must be at least 0 and below 1, not {self.backoff}.")
 
     def fit(self, run: TrainingRun) -> AcousticModel:
+        model = self.develop(run)
         if self.sequence is None:
-            return self.finish(self.develop(run), run)
-        # Tuning sees only the first pass. Doing it twice drifts away from what suits the second.
-        return self.sequence.refine(self.develop(run), run, self.finish, retune=False)
+            model = self.finish(model, run)
+        else:
+            # Tuning sees only the first pass, and done twice drifts from what suits the second.
+            model = self.sequence.refine(model, run, self.finish, retune=False)
+        return self.base.learn_to_adapt(model, run)
 
     def develop(self, run: TrainingRun) -> AcousticModel:
         """A tuned model that has heard only ``run.rest``."""
-        small = replace(self.base.em, gaussians=min(self.base.em.gaussians, _ALIGNING_GAUSSIANS))
-        base = replace(self.base, em=small)
-        model = base.grow(run.step("Flat start", partial(base.start, run)), run, base.iterations)
-        model = run.step("Tying states", partial(self._tie, model, run))
+        model = run.step("Tying states", partial(self._tie, self.base._aligner(run), run))
         count = max(self.em.doublings, 1) + 2
         for number in range(1, count + 1):
             work = partial(self._iterate, model, run, run.rest, adaptive=number > 2)
@@ -79,12 +69,13 @@ class SATRecipe(Recipe):
     def finish(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
         """Go on, in place, with all the speech."""
         model = run.step("All speakers", partial(self._widen, model, run))
-        return run.step("Final pass", partial(self._separate, model, run, run.corpus, self.backoff))
+        return run.step("Final pass", partial(self._separate, model, run, run.corpus))
 
     def _tie(self, first: AcousticModel, run: TrainingRun) -> AcousticModel:
         front_end, lexicon = first.front_end, first.lexicon
         alignments = Alignments(first, run.data(front_end, run.rest))
-        units, size = self.tying.tie(first, alignments, run.words), front_end.num_features
+        tying, size = self.base.tying, front_end.num_features
+        units = first.units if tying is None else tying.tie(first, alignments, run.words)
         projection = Projection(size, 0, size).to(run.device)
         statics = size // first.feature_blocks
         # LDA finds no more directions than there are states, and the last of them are poor.
@@ -124,18 +115,21 @@ class SATRecipe(Recipe):
         run.metrics.log("tied", **self.em.iterate(model, alignments.data, True, alignments))
         return model
 
-    def _separate(
-        self, model: AcousticModel, run: TrainingRun, corpus: Corpus, backoff: float = 0.0
-    ) -> AcousticModel:
+    def _separate(self, model: AcousticModel, run: TrainingRun, corpus: Corpus) -> AcousticModel:
         """Finish the canonical mixtures, and fit a copy of them to the speech as it is."""
         alignments = Alignments(model, run.data(model.front_end, corpus))
         run.metrics.log("tied", **self.em.iterate(model, alignments.data, False, alignments))
         fit_durations(model, alignments, self.base.durations)
+
+        def back_off() -> None:
+            if self.base.tying is not None and corpus is run.corpus:
+                self.base.tying.back_off(model, alignments, self.em.floor(model))
+
         unblended = copy.deepcopy(model.emissions)
-        back_off(model, alignments, self.em.floor(model), backoff)
+        back_off()
         if self.speaker_adaptive:
             model.priors["canonical"], model.emissions = model.emissions, unblended
             del model.priors[TRAINING_SPEAKERS]
             self.em.iterate(model, alignments.data, False, alignments)
-            back_off(model, alignments, self.em.floor(model), backoff)
+            back_off()
         return model

@@ -38,15 +38,19 @@ class StateTying:
         states: The most tied states to make.
         min_frames: The least speech for each.
         min_gain: The least log likelihood that a split must gain.
+        backoff: The share of each tied state's weight that goes to a mixture of all its contexts.
     """
 
     states: int = 2000
     min_frames: float = 100.0
     min_gain: float = 300.0
+    backoff: float = 0.25
 
     def __post_init__(self) -> None:
         if not (self.states > 0 and self.min_frames > 0 and self.min_gain >= 0):
             raise InputError("Tying needs positive states and min_frames, and min_gain >= 0.")
+        if not 0 <= self.backoff < 1:
+            raise InputError(f"backoff must be at least 0 and below 1, not {self.backoff}.")
 
     @torch.no_grad()
     def tie(self, model: AcousticModel, alignments: Alignments, words: Iterable[str]) -> Units:
@@ -126,27 +130,26 @@ class StateTying:
             offer(node, "no", members[~answers[best, members]])
         return {unit: roots for unit, roots in trees.items() if any(roots)}
 
+    @torch.no_grad()
+    def back_off(self, model: AcousticModel, alignments: Alignments, floor: Tensor) -> None:
+        """Blend each tied state with a small mixture of the same state in all contexts.
 
-@torch.no_grad()
-def back_off(model: AcousticModel, alignments: Alignments, floor: Tensor, share: float) -> None:
-    """Blend each tied state with a small mixture of the same state in all contexts.
-
-    A context that few words have is fitted too closely to them, and this covers the rest.
-    """
-    if not (share and model.units.trees):
-        return
-    own, numbers = model.mixture, dict[tuple[str, int], int]()
-    states = zip(model.units.names, model.units.positions, strict=True)
-    parents = [numbers.setdefault(state, len(numbers)) for state in states]
-    table = torch.tensor([*parents, -1], device=model.device)
-    shared = GaussianMixture(len(numbers), own.num_features, 1, own.covariance).to(model.device)
-    for size in _BACKOFF_SIZES:
-        shared = split_mixture(shared, [size] * len(numbers))
-        stats = shared.blank_statistics()
-        for batch, columns, *_ in alignments:
-            stats += shared.statistics(observe(model, batch), columns >= 0, table[columns])[0]
-        update_mixture(shared, stats.all_reduce(), floor)
-    model.emissions = blend_mixtures(own, shared, parents, share)
+        A context that few words have is fitted too closely to them, and this covers the rest.
+        """
+        if not (self.backoff and model.units.trees):
+            return
+        own, numbers = model.mixture, dict[tuple[str, int], int]()
+        states = zip(model.units.names, model.units.positions, strict=True)
+        parents = [numbers.setdefault(state, len(numbers)) for state in states]
+        table = torch.tensor([*parents, -1], device=model.device)
+        shared = GaussianMixture(len(numbers), own.num_features, 1, own.covariance).to(model.device)
+        for size in _BACKOFF_SIZES:
+            shared = split_mixture(shared, [size] * len(numbers))
+            stats = shared.blank_statistics()
+            for batch, columns, *_ in alignments:
+                stats += shared.statistics(observe(model, batch), columns >= 0, table[columns])[0]
+            update_mixture(shared, stats.all_reduce(), floor)
+        model.emissions = blend_mixtures(own, shared, parents, self.backoff)
 
 
 def _questions(units: Units, contexts: list[Context], moments: np.ndarray) -> list[Question]:

@@ -32,7 +32,7 @@ def compiling(bench: Bench) -> Iterator[Result]:
 
 @row
 def training(bench: Bench) -> Iterator[Result]:
-    """The CPU seconds of training on AN4 with the default recipe, from audio."""
+    """The CPU seconds of training on AN4 with monophones, from audio."""
     arguments = f"{str(an4.root(bench))!r}, {str(bench.device)!r}"
     _measure(f"_train({arguments}, 0.1)")  # So that every kernel is cached.
     with tempfile.TemporaryDirectory() as empty:
@@ -105,7 +105,7 @@ def _search() -> None:
 
 
 def _train(root: str, device: str, copies: float, out: str | None = None) -> None:
-    """Train by the default recipe if the model is to be kept, and otherwise very briefly."""
+    """Train in full if the model is to be kept, and otherwise very briefly."""
     from adaptkit.training import EMTrainer, GMMRecipe
 
     task = adaptkit.data.an4(root)
@@ -114,7 +114,9 @@ def _train(root: str, device: str, copies: float, out: str | None = None) -> Non
         for copy in range(math.ceil(copies))
         for each in task.train[:: math.ceil(1 / copies)]
     ]
-    brief = GMMRecipe(em=EMTrainer(gaussians=1, silence_gaussians=1, updates=1), iterations=1)
-    model = adaptkit.train(speech, an4.lexicon(task), None if out else brief, device=device)
+    brief = GMMRecipe(
+        em=EMTrainer(gaussians=1, silence_gaussians=1, updates=1), iterations=1, tying=None
+    )
+    model = adaptkit.train(speech, an4.lexicon(task), an4.recipe() if out else brief, device=device)
     if out:
         model.save(out)

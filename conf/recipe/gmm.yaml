@@ -23,6 +23,12 @@ front_end:
   deltas: 2
 states: null
 silences: [3]
+tying:
+  _target_: adaptkit.training.StateTying
+  states: 2000
+  min_frames: 100.0
+  min_gain: 300.0
+  backoff: 0.25
 covariance: diagonal
 iterations: 5
 em:

@@ -1,15 +1,10 @@
-# Tied triphones, trained speaker-adaptively. The fewest errors once adapted. Wants many speakers.
+# Gaussian mixtures trained speaker-adaptively. The fewest errors once adapted. Wants many speakers.
 defaults:
   - gmm@base
   - sequence: mce
   - _self_
 
 _target_: adaptkit.training.SATRecipe
-tying:
-  _target_: adaptkit.training.StateTying
-  states: 2000
-  min_frames: 100.0
-  min_gain: 300.0
 context: 3
 em:
   _target_: adaptkit.training.EMTrainer
@@ -19,7 +14,6 @@ em:
   frames_per_gaussian: 50.0
   variance_floor: 0.6
   updates: 3
-backoff: 0.25
 speaker_adaptive: true
 sequence:
   trainer:

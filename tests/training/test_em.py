@@ -58,7 +58,7 @@ def test_em_never_lowers_the_likelihood(digits, algorithm):
         TrainingRun(digits.train, Lexicon.whole_words(_words(digits))),
         EMTrainer(algorithm=algorithm),
     )
-    model = GMMRecipe().start(run)
+    model = GMMRecipe()._start(run)
     data = run.data(model.front_end, run.rest)
     em.iterate(model, data, split=True)
     values = [em.iterate(model, data)["log_likelihood"] for _ in range(5)]
@@ -99,7 +99,7 @@ def test_nothing_usable_is_an_error():
 
 def test_a_non_finite_objective_overwrites_no_model(digits, digit_model, tmp_path):
     class Poisoned(GMMRecipe):
-        def start(self, run):
+        def _start(self, run):
             model = copy.deepcopy(digit_model)
             model.mixture.means.data[:] = torch.nan
             return model

@@ -29,7 +29,7 @@ def folder(digits, tmp_path_factory):
     lexicon = Lexicon({word: [phones] for word, phones in PRONUNCIATIONS.items()})
     em = EMTrainer(gaussians=2, silence_gaussians=2)
     tying = StateTying(min_frames=30, min_gain=50)
-    recipe = SATRecipe(base=GMMRecipe(em=em, iterations=3), tying=tying, em=em)
+    recipe = SATRecipe(base=GMMRecipe(em=em, iterations=3, tying=tying), em=em)
     out = tmp_path_factory.mktemp("sat") / "model"
     train(digits.train, lexicon, recipe, out=out)
     return out
@@ -48,3 +48,12 @@ def test_adaptation_changes_to_the_canonical_mixtures(digits, folder):
     for profile in profiles.values():
         assert profile.apply(model).emissions is model.priors["canonical"] and profile.gain > 0
     assert score(digits.test, recognizer.recognize(digits.test, profiles)).wer < 5
+
+
+def test_the_default_recipe_ties_phones_and_covers_unseen_contexts(digits):
+    entries = {word: [phones] for word, phones in PRONUNCIATIONS.items()}
+    lexicon = Lexicon(entries | {"backwards": [PRONUNCIATIONS["seven"][::-1]]})
+    em, tying = EMTrainer(gaussians=1), StateTying(min_frames=30, min_gain=50)
+    model = train(digits.train, lexicon, GMMRecipe(em=em, tying=tying, adaptation=None))
+    assert model.units.num_speech_columns > 3 * len(lexicon.units)
+    assert score(digits.train, Recognizer(model).recognize(digits.train)).wer < 2

@@ -12,8 +12,7 @@ base:
   base:
     front_end:
       normalization: none
-  tying:
-    states: 1
+    tying: null
 dimensions: 2
 anonymous: 0.0
 speeds: []
