@@ -26,8 +26,7 @@ from adaptkit.adaptation import (
     OnlineMAP,
     SilenceGPD,
 )
-from adaptkit.data import Corpus, RecordedNoise, add_noise, fsdd, fsdd_strings
-from adaptkit.data.named import FSDD_SPEAKERS
+from adaptkit.data import FSDD_SPEAKERS, Corpus, RecordedNoise, add_noise, fsdd, fsdd_strings
 from adaptkit.evaluation import Score, compare, pool
 from adaptkit.training import PriorTrainer, TrainingRun
 from experiments.study import Settings, Study, launch

@@ -11,9 +11,9 @@ from adaptkit.adaptation.base import Adaptation, Tensors
 from adaptkit.adaptation.evidence import Evidence
 from adaptkit.adaptation.steps import Steps
 from adaptkit.adaptation.trust import discounted, rivals
+from adaptkit.checks import check_count
 from adaptkit.data import Corpus
 from adaptkit.features import Batch
-from adaptkit.losses.base import check_count
 from adaptkit.models import (
     AcousticModel,
     GaussianMixture,

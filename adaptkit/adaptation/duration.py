@@ -6,6 +6,7 @@ from torch import Tensor
 
 from adaptkit.adaptation.base import Adaptation, Tensors
 from adaptkit.adaptation.evidence import Evidence
+from adaptkit.checks import check_count
 from adaptkit.errors import InputError
 from adaptkit.models import AcousticModel, DurationPrior
 
@@ -25,7 +26,7 @@ class DurationMAP(Adaptation):
     min_samples: int = 1
 
     def __post_init__(self) -> None:
-        check_min_samples(self.min_samples)
+        check_count("min_samples", self.min_samples)
 
     def update(self, model: AcousticModel, evidence: Evidence, state: Tensors) -> Tensors:
         prior = dict(model.priors).get("durations")
@@ -44,11 +45,6 @@ class DurationMAP(Adaptation):
             f"durations.{name}": value.where(ready.view(-1, *[1] * (value.dim() - 1)), before[name])
             for name, value in model.durations.encode(mean, prior.variance).items()
         }
-
-
-def check_min_samples(min_samples: int) -> None:
-    if not (isinstance(min_samples, int) and min_samples >= 1):
-        raise InputError(f"min_samples must be a whole number from 1, not {min_samples!r}.")
 
 
 def sampled_states(

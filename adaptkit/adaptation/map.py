@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 
 from adaptkit.adaptation.base import Adaptation, Tensors
-from adaptkit.adaptation.duration import check_min_samples, sampled_states
+from adaptkit.adaptation.duration import sampled_states
 from adaptkit.adaptation.evidence import Evidence
+from adaptkit.checks import check_count
 from adaptkit.data import Corpus
 from adaptkit.errors import InputError
 from adaptkit.models import AcousticModel, GaussianStats, Profile
@@ -45,7 +46,7 @@ class MAP(Adaptation):
                 isinstance(value, int | float | torch.Tensor) and 0 < value < math.inf
             ):
                 raise InputError(f"{name} must be a positive number of frames, not {value!r}.")
-        check_min_samples(self.min_samples)
+        check_count("min_samples", self.min_samples)
 
     def adapt_speaker(
         self, recognizer: Recognizer, corpus: Corpus, profile: Profile, supervised: bool

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from adaptkit.adaptation.base import Adaptation, Tensors
 from adaptkit.adaptation.evidence import Evidence
+from adaptkit.checks import check_count, check_number
 from adaptkit.data import Corpus, Utterance
 from adaptkit.errors import InputError
 from adaptkit.features import Batch
 from adaptkit.features.end_pointer import find_background
 from adaptkit.losses import mce_loss
-from adaptkit.losses.base import check_count, check_number
 from adaptkit.models import AcousticModel, GaussianMixture, GaussianStats, Profile
 from adaptkit.progress import track
 from adaptkit.recognition import Hypothesis, Recognizer

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from adaptkit.adaptation.base import Adaptation, Tensors
 from adaptkit.adaptation.evidence import Evidence
+from adaptkit.checks import check_count, check_number
 from adaptkit.data import Corpus
 from adaptkit.errors import InputError
-from adaptkit.losses.base import check_count, check_number
 from adaptkit.models import AcousticModel, HybridEmissions, Profile, SpeakerUnits
 from adaptkit.progress import track
 from adaptkit.recognition import Hypothesis, Recognizer

@@ -1,11 +1,8 @@
 """The base class of the losses, and what they share."""
 
-import math
-
 import torch
 from torch import Tensor, nn
 
-from adaptkit.errors import InputError
 from adaptkit.recognition import Recognizer
 from adaptkit.recognition.recognizer import Transcripts
 
@@ -44,18 +41,3 @@ def boosted(log_emissions: Tensor, columns: Tensor, boost: float) -> Tensor:
     """Give ``boost`` to every state but the reference's ``columns (B, T)``, frame by frame."""
     states = torch.arange(log_emissions.shape[2], device=columns.device)
     return torch.add(log_emissions, states != columns[..., None], alpha=boost)
-
-
-def check_number(name: str, value: float, zero: bool = False) -> float:
-    """The value, if it is finite and positive, or 0 where ``zero`` allows that."""
-    if not isinstance(value, int | float) or not (0 < value < math.inf or (zero and value == 0)):
-        wanted = "0 or more" if zero else "above 0"
-        raise InputError(f"{name} must be a number {wanted}, not {value!r}.")
-    return value
-
-
-def check_count(name: str, value: int, least: int = 1) -> int:
-    """The value, if it is a whole number of at least ``least``."""
-    if not isinstance(value, int) or value < least:
-        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-    return value

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from adaptkit.checks import check_count, check_number
 from adaptkit.errors import InputError
-from adaptkit.losses.base import SequenceLoss, boosted, check_count, check_number, language_scores
+from adaptkit.losses.base import SequenceLoss, boosted, language_scores
 from adaptkit.recognition import Recognizer
 from adaptkit.recognition.recognizer import Transcripts
 from adaptkit.search import Paths

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from adaptkit.losses.base import SequenceLoss, boosted, check_number, language_scores
+from adaptkit.checks import check_number
+from adaptkit.losses.base import SequenceLoss, boosted, language_scores
 from adaptkit.recognition import Recognizer
 from adaptkit.recognition.recognizer import Transcripts
 

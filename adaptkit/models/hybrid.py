@@ -6,12 +6,13 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
+from adaptkit.checks import check_count
 from adaptkit.component import Component
 from adaptkit.errors import InputError
 from adaptkit.features.frames import frame_mask
 from adaptkit.models.acoustic import AcousticModel
 from adaptkit.models.emissions import Emissions
-from adaptkit.models.networks import TimeDelayNetwork, check_sizes, speaker_weights
+from adaptkit.models.networks import TimeDelayNetwork, speaker_weights
 
 SPEAKERS = "speakers"
 """The key of the :class:`SpeakerUnits` in ``model.priors``."""
@@ -47,7 +48,7 @@ class HybridEmissions(Emissions):
         dimensions: int = 2,
     ) -> None:
         super().__init__(num_states, num_features)
-        check_sizes(0, dimensions=dimensions)
+        check_count("dimensions", dimensions, least=0)
         constructor = getattr(network, "func", network).__init__  # type: ignore[misc]
         sized = "dimensions" in inspect.signature(constructor).parameters
         self.network = network(

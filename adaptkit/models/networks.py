@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from adaptkit.checks import check_count
 from adaptkit.component import Component
 from adaptkit.errors import InputError
 from adaptkit.features.frames import frame_mask
@@ -39,8 +40,10 @@ class RecurrentNetwork(Component):
         delays: int = 2,
     ) -> None:
         super().__init__()
-        check_sizes(1, hidden=hidden, delays=delays)
-        check_sizes(0, input_context=input_context, output_context=output_context)
+        check_count("hidden", hidden)
+        check_count("delays", delays)
+        check_count("input_context", input_context, least=0)
+        check_count("output_context", output_context, least=0)
         self.input = _Window(num_features, hidden, input_context)
         self.speaker = speaker_weights(dimensions, hidden)
         self.recurrent = nn.Parameter(torch.randn(delays, hidden, hidden) * 0.3 / hidden**0.5)
@@ -82,11 +85,12 @@ class TimeDelayNetwork(Component):
         dropout: float = 0.1,
     ) -> None:
         super().__init__()
-        check_sizes(1, hidden=hidden, stride=stride)
+        check_count("hidden", hidden)
+        check_count("stride", stride)
         if not isinstance(delays, Sequence):
             raise InputError(f"delays must be a list such as [1, 1, 2], not {delays!r}.")
         for delay in delays:
-            check_sizes(1, delays=delay)
+            check_count("delays", delay)
         if not 0 <= dropout < 1:
             raise InputError(f"dropout must be at least 0 and below 1, not {dropout}.")
         self.stride, self.dropout = stride, dropout
@@ -146,9 +150,3 @@ def _normalized(states: Tensor) -> Tensor:
 def speaker_weights(dimensions: int, outputs: int) -> nn.Parameter:
     """Connections from the speaker-space units. Were they zero, no speaker would ever move."""
     return nn.Parameter(0.02 * torch.randn(dimensions, outputs))
-
-
-def check_sizes(least: int, **sizes: int) -> None:
-    for name, size in sizes.items():
-        if not isinstance(size, int) or size < least:
-            raise InputError(f"{name} must be a whole number, {least} or more, not {size!r}.")

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from adaptkit.checks import check_count, check_number
 from adaptkit.errors import InputError, TrainingError
 from adaptkit.models import AcousticModel, DurationPrior, Durations, DurationStats, GaussianStats
 from adaptkit.models.estimation import split_mixture, update_mixture
@@ -43,9 +44,10 @@ class EMTrainer:
     def __post_init__(self) -> None:
         if self.algorithm not in ("viterbi", "baum_welch"):
             raise InputError(f"algorithm must be viterbi or baum_welch, not {self.algorithm!r}.")
-        for name, value in vars(self).items():
-            if name != "algorithm" and not (isinstance(value, int | float) and value > 0):
-                raise InputError(f"{name} must be a positive number, not {value!r}.")
+        for name in ("gaussians", "silence_gaussians", "updates"):
+            check_count(name, getattr(self, name))
+        for name in ("frames_per_gaussian", "variance_floor"):
+            check_number(name, getattr(self, name))
 
     @property
     def doublings(self) -> int:

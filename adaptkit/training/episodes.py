@@ -13,11 +13,11 @@ from torch.func import functional_call
 from torch.nn.utils.rnn import pad_sequence
 from torch.optim.adam import adam
 
+from adaptkit.checks import check_count, check_number
 from adaptkit.data import Corpus
 from adaptkit.errors import TrainingError
 from adaptkit.language import Grammar
 from adaptkit.losses import MCELoss, SequenceLoss
-from adaptkit.losses.base import check_count, check_number
 from adaptkit.models import AcousticModel, GaussianMixture, GaussianStats, MixturePrior
 from adaptkit.progress import track
 from adaptkit.recognition import Recognizer

@@ -16,8 +16,8 @@ from torch import Tensor, distributed, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
+from adaptkit.checks import check_count, check_number
 from adaptkit.errors import InputError, TrainingError
-from adaptkit.losses.base import check_count, check_number
 from adaptkit.models.statistics import all_reduce
 from adaptkit.progress import track
 from adaptkit.training import processes

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
+from adaptkit.checks import check_count
 from adaptkit.data import Corpus
 from adaptkit.errors import InputError
-from adaptkit.losses.base import check_count
 from adaptkit.models import (
     AcousticModel,
     DecodingWeights,

@@ -11,13 +11,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from adaptkit.checks import check_count
 from adaptkit.data import Corpus
 from adaptkit.data.entries import some
 from adaptkit.errors import InputError
 from adaptkit.features import Batch
 from adaptkit.language import Arc, Grammar
 from adaptkit.losses import MCELoss, SequenceLoss
-from adaptkit.losses.base import check_count
 from adaptkit.models import AcousticModel, Emissions
 from adaptkit.recognition import Recognizer
 from adaptkit.recognition.recognizer import said

@@ -98,7 +98,7 @@ def test_align_writes_what_fits_and_names_the_rest(adaptkit, files):
         (["run", "method=map,fmllr"], "Add -m"),
         (["run", "seed=one"], "seed must be a whole number"),
         (["run", "seed=1/(2"], "cannot be parsed"),
-        (["run", "recipe.em.gaussians=0"], "gaussians must be a positive"),
+        (["run", "recipe.em.gaussians=0"], "gaussians must be a whole number"),
         (["run", "+recipe.colour=red"], "recipe: got an unexpected keyword argument 'colour'"),
         (["run", "method._target_=no.Such"], "no.Such cannot be imported"),
         (["run", "device=tpu9"], "device=tpu9"),
