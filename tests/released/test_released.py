@@ -1,0 +1,68 @@
+"""Models and profiles that a release saved must open whole, and give the same words, for ever.
+
+The folders hold tiny models of synthetic speech. Never write them again: a new format version gets
+a new folder, from ``python -m tests.released.test_released NAME``.
+"""
+
+import json
+import sys
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import pytest
+
+from adaptkit import AcousticModel, Profile, Recognizer, train
+from adaptkit.adaptation import Auto
+from adaptkit.data import synthetic
+from adaptkit.data.synthesis import PRONUNCIATIONS
+from adaptkit.features import FrontEnd
+from adaptkit.language import Lexicon
+from adaptkit.models import TimeDelayNetwork
+from adaptkit.training import EMTrainer, GMMRecipe, HybridRecipe, SATRecipe, StateTying
+
+HERE = Path(__file__).parent
+TASK = synthetic(train_speakers=3, test_speakers=1, utterances=8)
+
+
+def outcome(recognizer, profile):
+    results = [each.recognize(TASK.test[:2]) for each in (recognizer, recognizer.adapted(profile))]
+    return [[str(found), found.score] for result in results for found in result.values()]
+
+
+@pytest.mark.parametrize(
+    "folder", sorted(HERE.glob("version-*/*")), ids=lambda path: f"{path.parent.name}-{path.name}"
+)
+def test_a_released_model_and_profile(folder):
+    recognizer = Recognizer(AcousticModel.load(folder / "model"))
+    profile = Profile.load(folder / "profile.safetensors")
+    expected = json.loads((folder / "expected.json").read_text())
+    assert outcome(recognizer, profile) == [[w, pytest.approx(s, rel=1e-3)] for w, s in expected]
+    continued = Auto().adapt(recognizer, TASK.adapt[4:5], {profile.speaker: profile})
+    assert continued[profile.speaker].frames > profile.frames
+
+
+def release(folder):
+    em = EMTrainer(gaussians=1, silence_gaussians=2)
+    front_end, tying = (
+        partial(FrontEnd, num_cepstra=4, deltas=1),
+        StateTying(min_frames=30, min_gain=50),
+    )
+    gmm = GMMRecipe(front_end=front_end, states=2, tying=tying, em=em)
+    sat = SATRecipe(base=replace(gmm, adaptation=None), em=em, sequence=None)
+    network = partial(TimeDelayNetwork, hidden=16, delays=[1])
+    hybrid = HybridRecipe(base=gmm, network=network, dimensions=2, speeds=())
+    lexicon = Lexicon({word: [phones] for word, phones in PRONUNCIATIONS.items()})
+    for name, recipe in {"gmm": gmm, "sat": sat, "hybrid": hybrid}.items():
+        recognizer = Recognizer(train(TASK.train, lexicon, recipe))
+        (profile,) = Auto().adapt(recognizer, TASK.adapt[:4]).values()
+        recognizer.model.save(folder / name / "model")
+        profile.save(folder / name / "profile.safetensors")
+        (folder / name / "expected.json").write_text(
+            json.dumps(outcome(recognizer, profile)) + "\n"
+        )
+
+
+if __name__ == "__main__":
+    (HERE / sys.argv[1]).mkdir()
+    release(HERE / sys.argv[1])
