@@ -11,22 +11,16 @@ from experiments.study import Settings, Study, launch
 
 @dataclass
 class Own(Settings):
-    """``fsdd_speakers`` are left out in turn, to try the same settings on whole-word models.
+    """``fsdd_speakers`` are left out in turn, to try the same settings on whole-word models."""
 
-    Without ``tied``, AN4's phones have no contexts.
-    """
-
-    tied: bool = True
     folds: int = 4
     fsdd_speakers: list[str] = field(default_factory=lambda: ["george", "nicolas", "yweweler"])
 
 
 def experiment(study: Study[Own]) -> None:
-    base = GMMRecipe() if study.settings.tied else GMMRecipe(tying=None)
-
     def both(name, train, test, lexicon=None, grammar=None):
         scores = []
-        for label, recipe in (("ml", base), ("mce", MCERecipe(base=base))):
+        for label, recipe in (("ml", GMMRecipe()), ("mce", MCERecipe())):
             recognizer = adaptkit.Recognizer(study.train(train, lexicon, recipe), grammar)
             scores.append(study.score(f"{name}-{label}", test, recognizer.recognize(test)))
         return scores
