@@ -14,7 +14,7 @@ from adaptkit.models import AcousticModel
 
 @dataclass(kw_only=True)
 class MeanShift(Adaptation):
-    """Move all means by one vector, whose prior of zero is worth ``weight`` frames."""
+    """Move all means by one vector, whose prior is zero with precision ``weight``."""
 
     weight: float = 100.0
 
@@ -22,6 +22,7 @@ class MeanShift(Adaptation):
         self, model: AcousticModel, evidence: Evidence, state: dict[str, Tensor]
     ) -> dict[str, Tensor]:
         stats, means = evidence.gaussians(model).added_to(state), model.mixture.means
-        residuals = stats.sum_x - stats.count[:, None] * means
-        shift = residuals.sum(0) / (stats.count.sum() + self.weight)
+        counts, precisions = stats.count[:, None], 1 / model.mixture.variances
+        pull = (precisions * (stats.sum_x - counts * means)).sum(0)
+        shift = pull / ((precisions * counts).sum(0) + self.weight)
         return {"emissions.means": means + shift}
