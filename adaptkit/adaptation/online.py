@@ -17,6 +17,7 @@ from adaptkit.models import AcousticModel, Profile
 from adaptkit.models.profile import section
 from adaptkit.progress import track
 from adaptkit.recognition import Hypothesis, Recognizer
+from adaptkit.recognition.recognizer import transcript
 
 logger = logging.getLogger(__name__)
 
@@ -230,6 +231,4 @@ def _rule(accept: str, utterance: Utterance) -> str:
 
 
 def _as_heard(utterance: Utterance, supervised: bool) -> Utterance:
-    if supervised and utterance.words is None:
-        raise InputError(f"{utterance.origin or utterance.id}: the transcript is missing.")
-    return utterance if supervised else replace(utterance, words=None)
+    return replace(utterance, words=transcript(utterance) if supervised else None)

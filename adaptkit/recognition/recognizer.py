@@ -265,10 +265,14 @@ class Recognizer:
 
 def said(batch: Batch) -> list[tuple[str, ...]]:
     """A batch's transcripts."""
-    for utterance in batch.utterances:
-        if utterance.words is None:
-            raise InputError(f"{utterance.origin or utterance.id}: the transcript is missing.")
-    return [utterance.words or () for utterance in batch.utterances]
+    return list(map(transcript, batch.utterances))
+
+
+def transcript(utterance: Utterance) -> tuple[str, ...]:
+    """An utterance's words, which must be known."""
+    if utterance.words is None:
+        raise InputError(f"{utterance.origin or utterance.id}: the transcript is missing.")
+    return utterance.words
 
 
 def _states(graphs: list[WordGraph]) -> int:

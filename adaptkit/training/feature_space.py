@@ -1,9 +1,11 @@
 """Training the transforms of the features: LDA, semi-tied covariances and speakers' fMLLR."""
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
-from adaptkit.models import AcousticModel, Projection, TransformStats
+from adaptkit.models import AcousticModel, Emissions, Projection, TransformStats
 from adaptkit.models.projection import SpeakerTransforms
 from adaptkit.models.statistics import all_reduce
 from adaptkit.models.transforms import choose_structure, feature_transform
@@ -101,6 +103,13 @@ def normalize_speakers(model: AcousticModel, alignments: Alignments) -> None:
             )
             if form := choose_structure(stats, model.feature_blocks, _FRAMES_PER_WEIGHT):
                 transform.copy_(feature_transform(stats, form.free, transform, sweeps=4))
+
+
+def change_to_canonical(model: AcousticModel, alignments: Alignments) -> None:
+    """Make the canonical mixtures the model's emissions, and fit the speakers to them afresh."""
+    model.emissions = cast(Emissions, model.priors.pop("canonical"))
+    for _ in range(2):
+        normalize_speakers(model, alignments)
 
 
 def _weights(columns: Tensor, num_speech_columns: int) -> Tensor:

@@ -3,14 +3,18 @@
 import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import cast
 
 from adaptkit.data import Corpus
 from adaptkit.errors import InputError
-from adaptkit.models import AcousticModel, Emissions, GaussianMixture, Projection
+from adaptkit.models import AcousticModel, GaussianMixture, Projection
 from adaptkit.training.data import TRAINING_SPEAKERS, Alignments
 from adaptkit.training.em import EMTrainer, fit_durations
-from adaptkit.training.feature_space import decorrelate, fit_discriminants, normalize_speakers
+from adaptkit.training.feature_space import (
+    change_to_canonical,
+    decorrelate,
+    fit_discriminants,
+    normalize_speakers,
+)
 from adaptkit.training.gmm import GMMRecipe
 from adaptkit.training.recipe import Recipe
 from adaptkit.training.run import TrainingRun
@@ -109,9 +113,7 @@ class SATRecipe(Recipe):
         """Take in the held-out speakers, whom only the unadapted mixtures can align at first."""
         alignments = Alignments(model, run.data(model.front_end, run.corpus))
         if self.speaker_adaptive:
-            model.emissions = cast(Emissions, model.priors.pop("canonical"))
-            for _ in range(2):
-                normalize_speakers(model, alignments)
+            change_to_canonical(model, alignments)
         run.metrics.log("tied", **self.em.iterate(model, alignments.data, True, alignments))
         return model
 

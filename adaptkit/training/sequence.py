@@ -18,12 +18,12 @@ from adaptkit.errors import InputError
 from adaptkit.features import Batch
 from adaptkit.language import Arc, Grammar
 from adaptkit.losses import MCELoss, SequenceLoss
-from adaptkit.models import AcousticModel, Emissions
+from adaptkit.models import AcousticModel
 from adaptkit.recognition import Recognizer
 from adaptkit.recognition.recognizer import said
 from adaptkit.training import processes
 from adaptkit.training.data import TRAINING_SPEAKERS, Aligner, Alignments, observe
-from adaptkit.training.feature_space import normalize_speakers
+from adaptkit.training.feature_space import change_to_canonical
 from adaptkit.training.gradient import GradientTrainer, Outcome
 from adaptkit.training.run import TrainingRun
 from adaptkit.training.tuning import tune_weights
@@ -132,11 +132,8 @@ class SequenceTrainer:
     ) -> AcousticModel:
         """Adaptation changes to these mixtures, and would otherwise give up what was gained."""
         alignments = Alignments(model, run.data(model.front_end, corpus))
-        unadapted, canonical = model.emissions, model.priors.pop("canonical")
-        assert isinstance(canonical, Emissions)
-        model.emissions = canonical
-        for _ in range(2):
-            normalize_speakers(model, alignments)
+        unadapted = model.emissions
+        change_to_canonical(model, alignments)
         trainer, own = replace(self.trainer, epochs=epochs), self._moving("emissions")
         if own:
             replace(self, parameters=own)._fit(model, run, corpus, trainer, "sequence_canonical")
