@@ -68,13 +68,13 @@ class GMMRecipe(Recipe):
         else:
             model = run.step("Tying states", partial(self._tie, self._aligner(run), run))
             model = self._grow(model, run, 0)
-        model = run.step("Durations", partial(self._settle, model, run, run.rest))
+        model = run.step("Durations", partial(self._settle, model, run, final=False))
         return run.step("Decoding weights", partial(tune_weights, model, run))
 
     def finish(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
         """Go on, in place, with all the speech."""
         model = run.step("All speakers", partial(self._iterate, model, run, run.corpus, True))
-        return run.step("Final pass", partial(self._settle, model, run, run.corpus))
+        return run.step("Final pass", partial(self._settle, model, run, final=True))
 
     def learn_to_adapt(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
         """The last step of any recipe for mixtures. It adds a prior, and changes nothing else."""
@@ -126,13 +126,13 @@ class GMMRecipe(Recipe):
             model = run.step(f"EM iteration {number} of {len(splits)}", work)
         return model
 
-    def _settle(self, model: AcousticModel, run: TrainingRun, corpus: Corpus) -> AcousticModel:
+    def _settle(self, model: AcousticModel, run: TrainingRun, final: bool) -> AcousticModel:
         """One more iteration, whose alignments also give the durations."""
-        data = run.data(model.front_end, corpus)
+        data = run.data(model.front_end, run.corpus if final else run.rest)
         alignments = Alignments(model, data)
         run.metrics.log("em", **self.em.iterate(model, data, True, alignments))
         fit_durations(model, alignments, self.durations)
-        if self.tying is not None and corpus is run.corpus:
+        if self.tying is not None and final:
             self.tying.back_off(model, alignments, self.em.floor(model))
         return model
 

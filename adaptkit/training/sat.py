@@ -67,13 +67,13 @@ class SATRecipe(Recipe):
         for number in range(1, count + 1):
             work = partial(self._iterate, model, run, run.rest, adaptive=number > 2)
             model = run.step(f"Tied states, iteration {number} of {count}", work)
-        model = run.step("Unadapted mixtures", partial(self._separate, model, run, run.rest))
+        model = run.step("Unadapted mixtures", partial(self._separate, model, run, final=False))
         return run.step("Decoding weights", partial(tune_weights, model, run))
 
     def finish(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
         """Go on, in place, with all the speech."""
         model = run.step("All speakers", partial(self._widen, model, run))
-        return run.step("Final pass", partial(self._separate, model, run, run.corpus))
+        return run.step("Final pass", partial(self._separate, model, run, final=True))
 
     def _tie(self, first: AcousticModel, run: TrainingRun) -> AcousticModel:
         front_end, lexicon = first.front_end, first.lexicon
@@ -117,14 +117,15 @@ class SATRecipe(Recipe):
         run.metrics.log("tied", **self.em.iterate(model, alignments.data, True, alignments))
         return model
 
-    def _separate(self, model: AcousticModel, run: TrainingRun, corpus: Corpus) -> AcousticModel:
+    def _separate(self, model: AcousticModel, run: TrainingRun, final: bool) -> AcousticModel:
         """Finish the canonical mixtures, and fit a copy of them to the speech as it is."""
+        corpus = run.corpus if final else run.rest
         alignments = Alignments(model, run.data(model.front_end, corpus))
         run.metrics.log("tied", **self.em.iterate(model, alignments.data, False, alignments))
         fit_durations(model, alignments, self.base.durations)
 
         def back_off() -> None:
-            if self.base.tying is not None and corpus is run.corpus:
+            if self.base.tying is not None and final:
                 self.base.tying.back_off(model, alignments, self.em.floor(model))
 
         unblended = copy.deepcopy(model.emissions)

@@ -57,3 +57,12 @@ def test_the_default_recipe_ties_phones_and_covers_unseen_contexts(digits):
     model = train(digits.train, lexicon, GMMRecipe(em=em, tying=tying, adaptation=None))
     assert model.units.num_speech_columns > 3 * len(lexicon.units)
     assert score(digits.train, Recognizer(model).recognize(digits.train)).wer < 2
+
+
+def test_tied_states_are_blended_once_even_if_nothing_is_held_out(digits, monkeypatch):
+    calls, em = [], EMTrainer(gaussians=1)
+    monkeypatch.setattr(StateTying, "back_off", lambda *_: calls.append(1))
+    base = GMMRecipe(em=em, iterations=1, adaptation=None)
+    for recipe in (base, SATRecipe(base=base, em=em, speaker_adaptive=False, sequence=None)):
+        train(digits.train[:1], recipe=recipe)
+    assert len(calls) == 2
