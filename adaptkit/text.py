@@ -15,7 +15,7 @@ _BETWEEN_WORDS = re.compile(
     r"(?i:</?s>|<sil>)|\.{2,}|--+|(?<!\d),|,(?!\d)"
     r"|[\s\u200b;!?¡¿…\u2014、。，；！？،؛؟।॥፡።]"
 )
-_SPOKEN_SIGNS = "#%&@"
+SPOKEN_SIGNS = "#%&@"
 _ONE_FORM = str.maketrans(dict.fromkeys("’‘ʼ´`′", "'") | dict.fromkeys("\u2010\u2011", "-"))
 
 
@@ -29,21 +29,29 @@ def split_words(text: str) -> tuple[str, ...]:
     return tuple(word for word in map(_trim, tokens) if word)
 
 
-@lru_cache(maxsize=1 << 16)
+@lru_cache(maxsize=1 << 14)
 def _trim(token: str) -> str:
-    kept = [
-        index
-        for index, character in enumerate(token)
-        if not unicodedata.category(character).startswith("P")
-        or character in _SPOKEN_SIGNS
-        or (character == "-" and token[index + 1 : index + 2].isdigit())
-    ]
-    return token[kept[0] : kept[-1] + 1] if kept else ""
+    def is_kept(index: int) -> bool:
+        character = token[index]
+        return (
+            not unicodedata.category(character).startswith("P")
+            or character in SPOKEN_SIGNS
+            or (character == "-" and token[index + 1 : index + 2].isdigit())
+        )
+
+    places = range(len(token))
+    if (first := next(filter(is_kept, places), None)) is None:
+        return ""
+    return token[first : next(filter(is_kept, reversed(places))) + 1]
 
 
-@lru_cache(maxsize=1 << 16)
 def fold(word: str) -> str:
     """The key by which words are compared, blind to case, Unicode form and apostrophe style."""
+    return word.lower().replace("`", "'") if word.isascii() else _fold_unicode(word)
+
+
+@lru_cache(maxsize=1 << 14)
+def _fold_unicode(word: str) -> str:
     folded = unicodedata.normalize("NFKC", word.translate(_ONE_FORM)).casefold()
     # Case folding leaves the dot of Turkish İ behind as a combining mark.
     return unicodedata.normalize("NFKC", folded.replace("i\u0307", "i")).translate(_ONE_FORM)

@@ -12,6 +12,8 @@ data: ???                 # Transcribed speech: a manifest with audio, text and 
 out: ???                  # The folder for each ID.TextGrid, words.ctm and phones.ctm
 profiles: null            # The folder that `adaptkit adapt` wrote
 lexicon: null             # Pronunciations to use instead of the model's own
+extra_lexicon: null       # More pronunciations, such as corrected guesses. They win over the rest
+guess_unknown: false      # Guess how the words that the lexicon lacks are said. See OUT/guesses.txt
 skip_unknown: false       # Leave out utterances with words that the lexicon lacks
 encoding: null            # The code page of text files that are not Unicode, such as cp1252
 allow: []                 # Your own classes or modules that the model may import

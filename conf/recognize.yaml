@@ -21,6 +21,8 @@ weights:                  # Replace the decoding weights that training chose
   insertion_penalty: null
   duration: null
 lexicon: null             # Pronunciations to use instead of the model's own
+extra_lexicon: null       # More pronunciations, such as corrected guesses. They win over the rest
+guess_unknown: false      # Guess the grammar's words that the lexicon lacks. See OUT.guesses.txt
 encoding: null            # The code page of text files that are not Unicode, such as cp1252
 allow: []                 # Your own classes or modules that the model may import
 device: auto              # cpu, cuda or cuda:1. auto is a GPU if there is one

@@ -13,6 +13,8 @@ data: ???                 # Transcribed speech: a manifest with audio, text and 
 out: ???                  # The folder to save the model in
 lexicon: null             # Lines of WORD PHONE PHONE ... Without one, each word gets its own model
 grammar: null             # Tune the decoding weights for this ARPA or JSGF file, instead of for any
+extra_lexicon: null       # More pronunciations, such as corrected guesses. They win over the rest
+guess_unknown: false      # Guess how the words that the lexicon lacks are said. See OUT.guesses.txt
 skip_unknown: false       # Leave out utterances with words that the lexicon lacks
 encoding: null            # The code page of text files that are not Unicode, such as cp1252
 device: auto              # cpu, cuda or cuda:1. auto is a GPU if there is one

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from adaptkit.adaptation import Adaptation
 from adaptkit.cli.console import show
-from adaptkit.cli.loading import open_profiles, open_recognizer
+from adaptkit.cli.loading import Additions, open_profiles, open_recognizer
 from adaptkit.data import read_corpus
 from adaptkit.errors import InputError
 from adaptkit.language import check_vocabulary
@@ -25,11 +25,15 @@ def adapt(
     encoding: str | None,
     allow: Sequence[str],
     device: str,
+    guess_unknown: bool = False,
+    extra_lexicon: Path | None = None,
 ) -> dict[str, float]:
     if (out / "model.json").exists():
         raise InputError(f"{out} is a model. Name another folder for the profiles.")
-    recognizer = open_recognizer(model, lexicon, grammar, encoding, allow, device)
     corpus = read_corpus(data, need_text=supervised, encoding=encoding)
+    transcribed, guesses = corpus if supervised else None, out / "guesses.txt"
+    additions = Additions(extra_lexicon, guess_unknown, guesses, transcribed, skip_unknown)
+    recognizer = open_recognizer(model, lexicon, grammar, encoding, allow, device, additions)
     if supervised:
         corpus = check_vocabulary(corpus, recognizer.model.lexicon, skip_unknown)
     made = method.adapt(recognizer, corpus, open_profiles(profiles), supervised=supervised)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from adaptkit.cli.console import show
-from adaptkit.cli.loading import open_profiles, open_recognizer
+from adaptkit.cli.loading import Additions, open_profiles, open_recognizer
 from adaptkit.data import read_corpus, write_ctm, write_textgrid
 from adaptkit.errors import InputError
 from adaptkit.files import safe_names
@@ -25,9 +25,12 @@ def align(
     encoding: str | None,
     allow: Sequence[str],
     device: str,
+    guess_unknown: bool = False,
+    extra_lexicon: Path | None = None,
 ) -> dict[str, float]:
-    recognizer = open_recognizer(model, lexicon, None, encoding, allow, device)
     given = read_corpus(data, encoding=encoding)
+    additions = Additions(extra_lexicon, guess_unknown, out / "guesses.txt", given, skip_unknown)
+    recognizer = open_recognizer(model, lexicon, None, encoding, allow, device, additions)
     corpus = check_vocabulary(given, recognizer.model.lexicon, skip_unknown)
     alignments = recognizer.align(corpus, open_profiles(profiles), confidence=True)
     names, words, phones, failures = safe_names(u.id for u in given), {}, {}, {}

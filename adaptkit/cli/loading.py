@@ -1,12 +1,34 @@
 """What the commands that use a model share."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
+from adaptkit.data import Corpus
 from adaptkit.errors import InputError
 from adaptkit.language import read_grammar, read_lexicon
+from adaptkit.language.additions import extend_lexicon
 from adaptkit.models import AcousticModel, Profile, load_profiles
 from adaptkit.recognition import Recognizer
+
+
+@dataclass(frozen=True)
+class Additions:
+    """What a command adds to the model's lexicon.
+
+    Attributes:
+        extra: The file given as ``extra_lexicon``.
+        guess: Whether to guess the unknown words of the grammar and of ``transcribed``.
+        save_as: Where the guesses go.
+        transcribed: The speech whose transcripts will be used.
+        skip: Whether it may lose the utterances with words that cannot be guessed.
+    """
+
+    extra: Path | None
+    guess: bool
+    save_as: Path
+    transcribed: Corpus | None = None
+    skip: bool = False
 
 
 def open_recognizer(
@@ -16,13 +38,26 @@ def open_recognizer(
     encoding: str | None,
     allow: Sequence[str] | str,
     device: str,
+    additions: Additions | None = None,
 ) -> Recognizer:
     if model.is_file():
         raise InputError(f"{model} is a file. Give model= the folder that `adaptkit train` wrote.")
     loaded = AcousticModel.load(model, device, [allow] if isinstance(allow, str) else allow)
     if lexicon is not None:
         loaded.lexicon = read_lexicon(lexicon, encoding)
-    return Recognizer(loaded, None if grammar is None else read_grammar(grammar, encoding))
+    language = None if grammar is None else read_grammar(grammar, encoding)
+    if additions is not None:
+        said = [word for u in additions.transcribed or () for word in u.words or ()]
+        loaded.lexicon = extend_lexicon(
+            loaded.lexicon,
+            additions.extra,
+            needed=said if additions.guess and not additions.skip else (),
+            wanted=[*said, *(language.words if language else ())] if additions.guess else (),
+            save_as=additions.save_as,
+            units=loaded.units.lengths,
+            encoding=encoding,
+        )
+    return Recognizer(loaded, language)
 
 
 def open_profiles(folder: Path | None) -> dict[str, Profile] | None:

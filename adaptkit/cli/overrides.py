@@ -13,6 +13,7 @@ _PATH_KEYS = {
     "baseline",
     "corpus.root",
     "data",
+    "extra_lexicon",
     "grammar",
     "hyp",
     "lexicon",

@@ -1,12 +1,13 @@
 """``adaptkit recognize``."""
 
 import json
+import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from adaptkit.cli.console import show
-from adaptkit.cli.loading import open_profiles, open_recognizer
+from adaptkit.cli.loading import Additions, open_profiles, open_recognizer
 from adaptkit.data import read_corpus, write_trn
 from adaptkit.errors import InputError
 from adaptkit.files import atomic_file
@@ -14,6 +15,8 @@ from adaptkit.recognition import Hypothesis
 
 if TYPE_CHECKING:
     from adaptkit.adaptation import Adaptation
+
+logger = logging.getLogger(__name__)
 
 
 def recognize(
@@ -30,12 +33,20 @@ def recognize(
     allow: Sequence[str],
     device: str,
     method: "Adaptation | None" = None,
+    guess_unknown: bool = False,
+    extra_lexicon: Path | None = None,
 ) -> dict[str, float]:
     if nbest is not None and nbest < 1:
         raise InputError(f"nbest must be at least 1, not {nbest}.")
     if nbest is not None and method is not None:
         raise InputError("For nbest, run `adaptkit adapt supervised=false` and give profiles=.")
-    recognizer = open_recognizer(model, lexicon, grammar, encoding, allow, device)
+    if guess_unknown and grammar is None:
+        logger.warning("guess_unknown does nothing without grammar=FILE, whose words it guesses.")
+    # Nothing can be written beside a pipe or a device, such as /dev/stdout.
+    streams = out.parent == Path("/dev") or (out.exists() and not out.is_file())
+    guesses = Path("guesses.txt") if streams else out.with_suffix(".guesses.txt")
+    additions = Additions(extra_lexicon, guess_unknown, guesses)
+    recognizer = open_recognizer(model, lexicon, grammar, encoding, allow, device, additions)
     chosen = {name: value for name, value in weights.items() if value is not None}
     recognizer.weights, recognizer.beam = recognizer.weights.replace(**chosen), beam
     corpus, known = read_corpus(data, need_text=False, encoding=encoding), open_profiles(profiles)

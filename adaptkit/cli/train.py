@@ -28,6 +28,8 @@ def train(
     encoding: str | None,
     device: str,
     seed: int,
+    guess_unknown: bool = False,
+    extra_lexicon: Path | None = None,
 ) -> dict[str, float]:
     corpus = read_corpus(data, encoding=encoding)
     if lexicon is None:
@@ -39,6 +41,9 @@ def train(
         out=out,
         grammar=None if grammar is None else read_grammar(grammar, encoding),
         skip_unknown=skip_unknown,
+        guess_unknown=guess_unknown,
+        extra_lexicon=extra_lexicon,
+        encoding=encoding,
         device=device,
         seed=seed,
     )

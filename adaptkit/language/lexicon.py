@@ -5,12 +5,14 @@ import re
 import statistics
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple, Self
 
 from adaptkit.data import Corpus
+from adaptkit.data.entries import some
 from adaptkit.errors import InputError
 from adaptkit.files import read_text
 from adaptkit.text import fold, split_words
@@ -19,6 +21,10 @@ logger = logging.getLogger(__name__)
 
 Pronunciation = tuple[str, ...]
 
+LISTED_WORDS = 20
+"""A message names this many words, and counts the rest."""
+
+_MARKUP = re.compile(r'[#;/"]')
 _COMMENT = re.compile(r"\s*(;;|##|//|[#;](\s|$))")
 _TRAILING_COMMENT = re.compile(r"(?<=\S)\s+(#|;;|//).*")
 _QUOTED_CELL = re.compile(r'(?<![^\t])"([^"\t]*)"(?![^\t])')
@@ -29,18 +35,36 @@ _NOT_A_NUMBER = re.compile(r"[-+]?(nan|inf|infinity)|n/?a|null|none", re.I)
 _MAX_TITLE_LINES = 5
 
 
+class _Shared(dict[str, str]):
+    """Gives one string for all that are equal, so that a unit's name is stored once."""
+
+    def __missing__(self, name: str) -> str:
+        self[name] = name
+        return name
+
+
+class Entry(NamedTuple):
+    """One line of a lexicon file."""
+
+    line: int
+    word: str
+    units: Pronunciation
+
+
 class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
     """Maps each word to its pronunciations, each a tuple of unit names."""
 
     def __init__(self, entries: Mapping[str, Sequence[Sequence[str]]]) -> None:
         self._entries: dict[str, tuple[Pronunciation, ...]] = {}
+        shared = _Shared().__getitem__
         for word, variants in entries.items():
-            if not variants or any(isinstance(units, str) or not units for units in variants):
+            kept = [tuple(map(shared, u)) for u in variants or () if u and not isinstance(u, str)]
+            if not kept or len(kept) < len(variants):
                 raise InputError(
                     f"The word {word!r} needs a list of pronunciations, each a non-empty list of "
                     f"units such as [['N', 'OW']], not {variants!r}."
                 )
-            self._entries[word] = tuple(dict.fromkeys(map(tuple, variants)))
+            self._entries[word] = tuple(dict.fromkeys(kept) if len(kept) > 1 else kept)
 
     @classmethod
     def whole_words(cls, words: Iterable[str]) -> Self:
@@ -53,6 +77,9 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
 
     def __getitem__(self, word: str) -> tuple[Pronunciation, ...]:
         return self._entries[word]
+
+    def __contains__(self, word: object) -> bool:
+        return word in self._entries
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._entries)
@@ -67,33 +94,42 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
         """Give the lexicon's spelling of a word, whatever its case or Unicode form, or ``None``."""
         return word if word in self._entries else self._spellings.get(fold(word))
 
+    def updated(self, entries: Mapping[str, Sequence[Sequence[str]]]) -> "Lexicon":
+        """A lexicon with these entries too. They replace all that this one has for their words.
+
+        A word that this lexicon has in another case keeps this lexicon's spelling.
+        """
+        result, claimed = Lexicon({}), set(entries)
+        result._entries = self._entries.copy()
+        for word, variants in Lexicon(entries).items():
+            own = self.find(word)
+            if own is None or own in claimed or fold(own) != fold(word):
+                own = word
+            claimed.add(own)
+            result._entries[own] = variants
+        return result
+
     @cached_property
     def _spellings(self) -> dict[str, str]:
         # Sorted, so that the answer survives a format that reorders the entries.
         words = sorted(self._entries)
         spellings: dict[str, str] = {}
         for word in words:
-            spellings.setdefault(fold(word), word)
+            spellings.setdefault(word if (key := fold(word)) == word else key, word)
         # Transcripts lose their punctuation, and their "A" must still find the entry "A.".
         for word in words:
-            if len(stripped := split_words(word)) == 1:
+            if not word.isalnum() and len(stripped := split_words(word)) == 1:
                 spellings.setdefault(fold(stripped[0]), word)
         return spellings
 
     @cached_property
     def units(self) -> tuple[str, ...]:
         """Every unit that a pronunciation uses, sorted."""
-        return tuple(sorted({u for variants in self.values() for units in variants for u in units}))
+        return tuple(sorted(set(chain.from_iterable(chain.from_iterable(self._entries.values())))))
 
     def to_dict(self) -> dict[str, list[list[str]]]:
         """The entries as JSON values, which the constructor takes back."""
         return {word: [list(units) for units in variants] for word, variants in self.items()}
-
-
-class _Entry(NamedTuple):
-    line: int
-    word: str
-    units: list[str]
 
 
 def read_lexicon(path: str | Path, encoding: str | None = None) -> Lexicon:
@@ -102,7 +138,15 @@ def read_lexicon(path: str | Path, encoding: str | None = None) -> Lexicon:
     A further pronunciation repeats the word, with or without ``(2)``. Probability columns are
     ignored with a warning.
     """
-    entries = _split_entries(unicodedata.normalize("NFC", read_text(path, encoding)), path)
+    return gather_entries(read_entries(path, encoding))
+
+
+def read_entries(
+    path: str | Path, encoding: str | None, expected: Set[str] = frozenset()
+) -> list[Entry]:
+    """A file's entries. A line whose units are all ``expected`` is never taken for prose."""
+    text = unicodedata.normalize("NFC", read_text(path, encoding))
+    entries = _split_entries(text, path, expected)
     if not entries:
         raise InputError(f"{path} has no entries. Write one 'WORD UNIT UNIT ...' on each line.")
     if all(re.search(r".[,;].", entry.word) for entry in entries):
@@ -110,45 +154,60 @@ def read_lexicon(path: str | Path, encoding: str | None = None) -> Lexicon:
             f"{path}, line {entries[0].line}: {entries[0].word!r} looks like two CSV columns. "
             "Put a space or a tab between a word and its units."
         )
-    pronunciations: dict[str, list[list[str]]] = {}
-    for line, word, units in _without_probabilities(entries, path):
+    entries = _without_probabilities(entries, path)
+    for line, word, units in entries:
         if not units:
             raise InputError(
                 f"{path}, line {line}: {word!r} has no pronunciation. Write its units after it, "
                 "separated by spaces."
             )
-        pronunciations.setdefault(_VARIANT.sub("", word), []).append(units)
-    return Lexicon(pronunciations)
+    return entries
 
 
-def _split_entries(text: str, path: str | Path) -> list[_Entry]:
-    written = dict(enumerate(text.splitlines(), 1))
-    lines = {
-        number: content
-        for number, line in written.items()
-        if not _COMMENT.match(line)
-        and (content := _QUOTED_CELL.sub(r"\1", _TRAILING_COMMENT.sub("", line)).strip())
-    }
-    if lines and _HEADER.fullmatch(lines[min(lines)]):
-        del lines[min(lines)]
+def gather_entries(entries: Iterable[Entry]) -> Lexicon:
+    """Bring each word's pronunciations together, whether or not they are numbered."""
+    lexicon = Lexicon({})
+    for _, word, units in entries:
+        word = _VARIANT.sub("", word) if word[-1] == ")" else word
+        if units not in (variants := lexicon._entries.get(word, ())):
+            lexicon._entries[word] = (*variants, units)
+    return lexicon
+
+
+def _content(line: str) -> str:
+    if _MARKUP.search(line):
+        line = "" if _COMMENT.match(line) else _TRAILING_COMMENT.sub("", line)
+        line = _QUOTED_CELL.sub(r"\1", line)
+    return line.strip()
+
+
+def _split_entries(text: str, path: str | Path, expected: Set[str]) -> list[Entry]:
+    # Both start with an empty line, so that a line's number is its index.
+    written = ["", *text.splitlines()]
+    lines, shared = list(map(_content, written)), _Shared().__getitem__
     entries = [
-        _Entry(n, word, units) for n, line in lines.items() for word, *units in [line.split()]
+        Entry(number, fields[0], tuple(map(shared, fields[1:])))
+        for number, fields in enumerate(map(str.split, lines))
+        if fields
     ]
+    if entries and _HEADER.fullmatch(lines[entries[0].line]):
+        del entries[0]
     # "#note" is a comment but CMUdict's "#SHARP-SIGN" is a word: only the units can tell.
-    known = {unit for entry in entries if entry.word[0] not in "#;" for unit in entry.units}
+    known = _units_of(entry for entry in entries if entry.word[0] not in "#;") | expected
     entries = [
         entry
         for entry in entries
         if entry.word[0] not in "#;" or (entry.units and known.issuperset(entry.units))
     ]
-    tabbed = ["\t" in lines[entry.line] for entry in entries]
-    if len(entries) > 2 and "\t" not in written[entries[0].line].strip() and all(tabbed[1:]):
+    tabbed = {entry.line for entry in entries if "\t" in lines[entry.line]}
+    if entries and not (entries[0].units and expected >= set(entries[0].units)):
         first, *rest = entries
-        if set(first.units).isdisjoint(unit for entry in rest for unit in entry.units):
+        untabbed = len(rest) > 1 and "\t" not in written[first.line].strip()
+        if untabbed and len(tabbed) == len(rest) and _units_of(rest).isdisjoint(first.units):
             logger.warning("%s, line %d is taken as a title: it has no tab.", path, first.line)
             entries = rest
-    entries = _without_title(entries, {n for n, line in lines.items() if "\t" in line}, path)
-    if all("\t" in lines[entry.line] for entry in entries):
+        entries = _without_title(entries, tabbed, path)
+    if all(entry.line in tabbed for entry in entries):
         for entry in entries:
             if len((head := lines[entry.line].split("\t")[0]).split()) > 1:
                 raise InputError(
@@ -158,14 +217,19 @@ def _split_entries(text: str, path: str | Path) -> list[_Entry]:
     return entries
 
 
-def _without_title(entries: list[_Entry], tabbed: set[int], path: str | Path) -> list[_Entry]:
+def _units_of(entries: Iterable[Entry]) -> set[str]:
+    return set(chain.from_iterable(entry.units for entry in entries))
+
+
+def _without_title(entries: list[Entry], tabbed: set[int], path: str | Path) -> list[Entry]:
     """A title looks like an entry, but its "units" are long words that no other entry uses."""
-    uses = Counter(unit for entry in entries for unit in set(entry.units))
+    uses = Counter(chain.from_iterable(set(entry.units) for entry in entries))
+    unshared = {unit for unit, count in uses.items() if count == 1}
 
-    def stands_alone(entry: _Entry) -> bool:
-        return all(uses[unit] == 1 for unit in entry.units)
+    def stands_alone(entry: Entry) -> bool:
+        return unshared.issuperset(entry.units)
 
-    def may_be_prose(entry: _Entry) -> bool:
+    def may_be_prose(entry: Entry) -> bool:
         if entry.line in tabbed and not stands_alone(entry):
             return False
         # Not Kaldi's "!SIL SIL" or "<unk> SPN", nor a word that is its own unit.
@@ -180,7 +244,7 @@ def _without_title(entries: list[_Entry], tabbed: set[int], path: str | Path) ->
     for count in range(min(_MAX_TITLE_LINES, len(entries) // 2), 0, -1):
         titles, rest = entries[:count], entries[count:]
         if all(may_be_prose(title) and most_letters(title.units) >= 4 for title in titles):
-            longest = most_letters({unit for entry in rest for unit in entry.units})
+            longest = most_letters(_units_of(rest))
             if all(most_letters(title.units) >= longest + 2 for title in titles):
                 for title in titles:
                     logger.warning(
@@ -201,13 +265,16 @@ def _without_title(entries: list[_Entry], tabbed: set[int], path: str | Path) ->
     return entries
 
 
-def _without_probabilities(entries: list[_Entry], path: str | Path) -> list[_Entry]:
+def _without_probabilities(entries: list[Entry], path: str | Path) -> list[Entry]:
     """Drop numeric columns after the word. A bare digit is a phone unless it fills a column."""
 
-    def count_leading(units: list[str], integers: tuple[str, ...] = ()) -> int:
+    def count_leading(units: Pronunciation, integers: tuple[str, ...] = ()) -> int:
         numeric = [unit in integers or bool(_DECIMAL.fullmatch(unit)) for unit in units]
         return [*numeric, False].index(False)
 
+    starts = {entry.units[0] for entry in entries if entry.units}
+    if not any(count_leading((unit,), ("0", "1")) for unit in starts):
+        return entries
     has_decimals = any(count_leading(entry.units) for entry in entries)
     counts = [count_leading(entry.units, ("0", "1")) for entry in entries]
     columns, usual = min(counts), statistics.median_high(counts)
@@ -218,14 +285,14 @@ def _without_probabilities(entries: list[_Entry], path: str | Path) -> list[_Ent
                 "probability. Write a number such as 1.0."
             )
     if not has_decimals:
-        only_ones = all(e.units[:1] == ["1"] and len(e.units) > 1 for e in entries)
+        only_ones = all(e.units[:1] == ("1",) and len(e.units) > 1 for e in entries)
         if not only_ones or any(unit.isdigit() for e in entries for unit in e.units[1:]):
             return entries
     kept = []
     for line, word, units in entries:
         units = units[columns:]
         units = units[count_leading(units) :]
-        if not columns and units[:1] == ["1"]:
+        if not columns and units[:1] == ("1",):
             raise InputError(
                 f"{path}, line {line}: the '1' after {word!r} could be a probability or a unit. "
                 "Give every line a probability, or none."
@@ -235,7 +302,7 @@ def _without_probabilities(entries: list[_Entry], path: str | Path) -> list[_Ent
                 f"{path}, line {line}: {word!r} has a number among its units. Put probabilities "
                 "straight after the word."
             )
-        kept.append(_Entry(line, word, units))
+        kept.append(Entry(line, word, units))
     logger.warning(
         "%s: the numbers after the words are taken as probabilities, which are not used.", path
     )
@@ -258,14 +325,18 @@ def check_vocabulary(corpus: Corpus, lexicon: Lexicon, skip: bool = False) -> Co
     if not missing:
         return corpus
     affected = {name for names in missing.values() for name in names}
-    listing = "; ".join(f"{word} (in {', '.join(missing[word])})" for word in sorted(missing))
+    commonest = sorted(missing, key=lambda word: (-len(missing[word]), word))
+    listing = "; ".join(f"{w} (in {some(missing[w], 2)})" for w in commonest[:LISTED_WORDS])
+    if len(missing) > LISTED_WORDS:
+        listing += f"; and {len(missing) - LISTED_WORDS} more"
     problem = f"The lexicon lacks {len(missing)} word{'s' * (len(missing) > 1)}: {listing}."
+    cure = "Have them guessed with guess_unknown=true, or add them with extra_lexicon=FILE"
     if len(affected) == len(corpus):
-        raise InputError(f"{problem}\nThat leaves no usable utterance: add them to the lexicon.")
+        raise InputError(f"{problem}\nThat leaves no usable utterance. {cure}.")
     if not skip:
         raise InputError(
-            f"{problem}\nAdd them to the lexicon, or leave out {len(affected)} of {len(corpus)} "
-            "utterances with skip_unknown=true."
+            f"{problem}\n{cure}, or leave out {len(affected)} of {len(corpus)} utterances with "
+            "skip_unknown=true."
         )
     logger.warning("Skipping %d of %d utterances. %s", len(affected), len(corpus), problem)
     return corpus.filter(lambda utterance: utterance.id not in affected)

@@ -15,6 +15,7 @@ from adaptkit.data import Corpus, Utterance
 from adaptkit.errors import InputError, TrainingError
 from adaptkit.files import atomic_file
 from adaptkit.language import Grammar, Lexicon, check_vocabulary
+from adaptkit.language.additions import extend_lexicon
 from adaptkit.models import AcousticModel
 from adaptkit.models.storage import check_model_destination
 from adaptkit.training import metrics, processes
@@ -39,6 +40,9 @@ def train(
     out: str | Path | None = None,
     grammar: Grammar | None = None,
     skip_unknown: bool = False,
+    guess_unknown: bool = False,
+    extra_lexicon: str | Path | None = None,
+    encoding: str | None = None,
     device: torch.device | str = "auto",
     seed: int = 0,
 ) -> AcousticModel:
@@ -52,6 +56,10 @@ def train(
             progress, from which the same call resumes.
         grammar: Tunes the decoding weights for this grammar, instead of for any.
         skip_unknown: Leave out utterances with words that the lexicon lacks, instead of failing.
+        guess_unknown: First guess how such words are said, and the grammar's too. The guesses
+            join the model's lexicon, and are saved for correction in ``OUT.guesses.txt``.
+        extra_lexicon: A file of entries, which replace any that ``lexicon`` has for their words.
+        encoding: That file's code page, if it is not Unicode.
         device: ``auto`` is a GPU if there is one.
         seed: Fixes the held-out speakers and everything else that is drawn.
     """
@@ -64,13 +72,30 @@ def train(
     words = [word for utterance in corpus for word in utterance.words or ()]
     if not words:
         raise InputError("There is no transcribed speech to train on.")
-    lexicon = Lexicon.whole_words(words) if lexicon is None else lexicon
-    corpus, device = check_vocabulary(corpus, lexicon, skip_unknown), processes.join(device)
-
-    folder = None
+    device = processes.join(device)
     if out is not None:
         out = Path(out).resolve()
         check_model_destination(out)
+    if lexicon is None:
+        if extra_lexicon is not None:
+            raise InputError(f"There is no lexicon to add to. Give {extra_lexicon} as lexicon=.")
+        if guess_unknown:
+            logger.warning("guess_unknown does nothing without lexicon=FILE to learn from.")
+        lexicon = Lexicon.whole_words(words)
+    else:
+        writes = out is not None and processes.rank() == 0
+        lexicon = extend_lexicon(
+            lexicon,
+            None if extra_lexicon is None else Path(extra_lexicon),
+            needed=words if guess_unknown and not skip_unknown else (),
+            wanted=[*words, *(grammar.words if grammar else ())] if guess_unknown else (),
+            save_as=Path(f"{out}.guesses.txt") if writes else None,
+            encoding=encoding,
+        )
+    corpus = check_vocabulary(corpus, lexicon, skip_unknown)
+
+    folder = None
+    if out is not None:
         folder = out.with_name(out.name + ".checkpoints")
         if processes.rank() == 0:
             _prepare(folder, _fingerprint(corpus, lexicon, grammar, recipe, seed))
