@@ -1,19 +1,25 @@
 """Decoding users' text files, and writing files that are never seen half-written."""
 
+import bz2
 import codecs
 import ctypes
 import errno
 import gzip
 import hashlib
+import lzma
+import math
 import os
 import re
 import shutil
 import sys
 import uuid
 import zlib
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager, suppress
+from itertools import chain
 from pathlib import Path
+from tempfile import SpooledTemporaryFile
+from typing import IO, Any
 
 import platformdirs
 
@@ -23,6 +29,17 @@ __all__ = ["atomic_file", "atomic_folder", "cache_folder", "read_text", "safe_na
 
 MAX_TEXT_BYTES = 1 << 30
 
+_BLOCK_BYTES = 1 << 18
+_SPOOLED_BYTES = 1 << 24
+_COMPRESSIONS: dict[str, tuple[bytes, Callable[..., Any]]] = {
+    "gzip": (rb"\x1f\x8b", gzip.open),
+    "bzip2": (rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", bz2.open),
+    "xz": (rb"\xfd7zXZ\x00", lzma.open),
+}
+_ARCHIVES = {
+    b"PK\x03\x04": "is not text but a zip archive. Unpack it, or export it as plain UTF-8.",
+    b"\x28\xb5\x2f\xfd": "is not text but compressed with zstd. Unpack it first.",
+}
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
@@ -46,15 +63,48 @@ def expand_home(path: str | Path) -> Path:
 
 
 def read_text(path: str | Path, encoding: str | None = None) -> str:
-    """Read a text file, plain or gzipped, with line ends as ``\\n`` and no byte-order mark.
+    """Read a text file, with line ends as ``\\n`` and no byte-order mark.
 
     Args:
-        path: The file.
+        path: The file, which may be compressed with gzip, bzip2 or xz.
         encoding: The code page of a file that is not Unicode. Code pages cannot be told apart,
             so none is guessed. A file that is UTF-8, UTF-16 or UTF-32 is read as such, which
             lets one setting serve a mixture of old and new files.
     """
-    path = Path(path)
+    return "".join(_read_pieces(Path(path), encoding, MAX_TEXT_BYTES, {}))
+
+
+def read_blocks(
+    path: str | Path, encoding: str | None = None, refused: Mapping[bytes, str] | None = None
+) -> Generator[str, None, None]:
+    """As :func:`read_text`, but in blocks of whole lines, and from a file of any size.
+
+    Args:
+        path, encoding: As in :func:`read_text`.
+        refused: The first bytes of binary formats, each with what to say after the file's name.
+    """
+    unfinished: list[str] = []
+    size = 0
+    for piece in _read_pieces(Path(path), encoding, math.inf, refused or {}):
+        lines, end, rest = piece.rpartition("\n")
+        if end:
+            yield "".join([*unfinished, lines, end])
+            unfinished, size = [], 0
+        unfinished.append(rest)
+        check_text_size(path, size := size + len(rest))
+    if size:
+        yield "".join(unfinished)
+
+
+def check_text_size(path: str | Path, size: int, limit: float | None = None) -> None:
+    """Refuse to hold more of a file's text in memory than any real input needs."""
+    if size > (MAX_TEXT_BYTES if limit is None else limit):
+        raise InputError(f"{path} holds over {MAX_TEXT_BYTES >> 20} MiB of text. Split it.")
+
+
+def _read_pieces(
+    path: Path, encoding: str | None, limit: float, refused: Mapping[bytes, str]
+) -> Iterator[str]:
     if encoding is not None:
         try:
             "".encode(encoding)
@@ -62,55 +112,110 @@ def read_text(path: str | Path, encoding: str | None = None) -> str:
             raise InputError(
                 f"{path}: unknown encoding '{encoding}'. Use a name such as cp1252 or shift_jis."
             ) from None
-    data = _read_bytes(path)
-    unicode_form = _unicode_form(data)
+    with ExitStack() as stack:
+        blocks = stack.enter_context(closing(_read_bytes(path, limit)))
+        head = next(blocks, b"")
+        for signature, cause in {**_ARCHIVES, **refused}.items():
+            if head.startswith(signature):
+                raise InputError(f"{path} {cause}")
+        form = _unicode_form(head)
+        data: Iterable[bytes] = chain([head], blocks)
+        if form is None and encoding is not None:
+            # Only the last byte shows that a file is UTF-8, and a pipe cannot be read twice.
+            copy = stack.enter_context(SpooledTemporaryFile(_SPOOLED_BYTES))
+            try:
+                for block in data:
+                    copy.write(block)
+            except OSError as error:
+                raise InputError(
+                    f"{path} cannot be copied to the temporary folder: {error.strerror}. "
+                    "Save it as UTF-8, and name no encoding."
+                ) from None
+            form = "utf-8" if _is_utf8(_reread(copy)) else encoding
+            data = _reread(copy)
+        yield from _decode(data, form or "utf-8", path)
+
+
+def _reread(file: IO[bytes]) -> Iterator[bytes]:
+    file.seek(0)
+    return iter(lambda: file.read(_BLOCK_BYTES), b"")
+
+
+def _is_utf8(blocks: Iterable[bytes]) -> bool:
     try:
+        for _ in codecs.iterdecode(blocks, "utf-8"):
+            pass
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _decode(blocks: Iterable[bytes], encoding: str, path: Path) -> Iterator[str]:
+    decoder = codecs.getincrementaldecoder(encoding)()
+    line, held = 1, ""
+
+    def error_after(text: str, cause: str) -> InputError:
+        number = line + _unify_line_ends(text).count("\n")
+        return InputError(f"{path}, line {number}: {cause}")
+
+    def refuse_controls(text: str) -> None:
+        # Nine searches for a character are many times faster than one for a class.
+        if any(chr(code) in text for code in range(9)) and (control := _CONTROL.search(text)):
+            raise error_after(
+                text[: control.start()],
+                f"this is not text (control character {ord(control[0])}). "
+                "Export the file as plain UTF-8.",
+            )
+
+    for block in chain(filter(None, blocks), [b""]):
         try:
-            text = data.decode(tried := unicode_form or "utf-8")
-        except UnicodeDecodeError:
-            if encoding is None or unicode_form is not None:
-                raise
-            text = data.decode(tried := encoding)
-    except UnicodeDecodeError as error:
-        line = _unify_line_ends(data[: error.start].decode(tried, "replace")).count("\n") + 1
-        raise InputError(
-            f"{path}, line {line}: byte 0x{data[error.start]:02X} is not valid {tried}. Save the "
-            "file as UTF-8, or name its code page, as in encoding=cp1252."
-        ) from None
-    if control := _CONTROL.search(text):
-        line = _unify_line_ends(text[: control.start()]).count("\n") + 1
-        raise InputError(
-            f"{path}, line {line}: this is not text (control character {ord(control[0])}). "
-            "Export the file as plain UTF-8."
-        )
-    # Files joined with `cat` have marks in the middle; DOS ended files with Ctrl-Z.
-    return _unify_line_ends(text.replace("\ufeff", "").removesuffix("\x1a"))
+            text = held + decoder.decode(block, final=not block)
+        except UnicodeDecodeError as error:
+            # No code page is the cure for a binary file.
+            refuse_controls(held + error.object.decode(encoding, "replace"))
+            raise error_after(
+                held + error.object[: error.start].decode(encoding, "replace"),
+                f"byte 0x{error.object[error.start]:02X} is not valid {encoding}. Save the "
+                "file as UTF-8, or name its code page, as in encoding=cp1252.",
+            ) from None
+        refuse_controls(text)
+        # Files joined with `cat` have marks in the middle; DOS ended files with Ctrl-Z.
+        text = text.replace("\ufeff", "")
+        # What these last characters mean depends on what follows them.
+        cut = max(len(text.rstrip("\r\x1a")), len(text) - 2)
+        text, held = (text[:cut], text[cut:]) if block else (text.removesuffix("\x1a"), "")
+        text = _unify_line_ends(text)
+        line += text.count("\n")
+        yield text
 
 
 def _unify_line_ends(text: str) -> str:
+    if "\r" not in text:
+        return text
     # CR CR LF is what Python's csv module writes on Windows without newline="".
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _read_bytes(path: Path) -> bytes:
-    too_large = InputError(f"{path} holds over {MAX_TEXT_BYTES >> 20} MiB of text. Split it.")
+def _read_bytes(path: Path, limit: float) -> Generator[bytes, None, None]:
+    compression, size = None, 0
     try:
-        if path.stat().st_size > MAX_TEXT_BYTES:
-            raise too_large
+        check_text_size(path, path.stat().st_size, limit)
         with path.open("rb") as file:
-            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            data = bytearray()
-            while block := stream.read(1 << 20):
-                data += block
-                if len(data) > MAX_TEXT_BYTES:
-                    raise too_large
-            return bytes(data)
+            stream: Any = file
+            for name, (signature, unpack) in _COMPRESSIONS.items():
+                if re.match(signature, file.peek(10)):
+                    compression, stream = name, unpack(file)
+            while block := stream.read(_BLOCK_BYTES):
+                check_text_size(path, size := size + len(block), limit)
+                yield block
     except FileNotFoundError:
         raise InputError(f"{path} does not exist. Check the path.") from None
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise InputError(f"{path} is a damaged gzip file ({error}). Copy it again.") from None
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        if isinstance(error, OSError) and (error.errno or compression is None):
+            raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+        raise InputError(
+            f"{path} is a damaged {compression} file ({error}). Copy it again."
+        ) from None
 
 
 def _unicode_form(data: bytes) -> str | None:

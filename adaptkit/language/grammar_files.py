@@ -3,31 +3,54 @@
 import codecs
 import re
 import unicodedata
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import closing, suppress
 from pathlib import Path
 
 from adaptkit.errors import InputError
-from adaptkit.files import read_text
-from adaptkit.language.arpa import DATA_MARKER, parse_arpa
+from adaptkit.files import check_text_size, read_blocks
+from adaptkit.language.arpa import DATA_MARKER, read_arpa, warn
 from adaptkit.language.grammar import Grammar
+from adaptkit.language.ngram_cache import NGramCache
 
 _JSGF = re.compile(r"#JSGF|<[^<>\s]+>\s*=", re.I)
 _DECLARED_ENCODING = re.compile(rb"\s*#JSGF[ \t]+[^\s;]+[ \t]+([\w.:-]+)", re.I)
+_BINARY_MODELS = {
+    signature: f"is a binary language model ({kind}), which cannot be read. {cure}"
+    for signature, kind, cure in (
+        (b"Trie Language Model", "Sphinx", "Convert it to ARPA with sphinx_lm_convert."),
+        (b"\x11\0\0\0Darpa Trigram LM", "Sphinx DMP", "Convert it to ARPA with sphinx_lm_convert."),
+        (b"\0\0\0\x11Darpa Trigram LM", "Sphinx DMP", "Convert it to ARPA with sphinx_lm_convert."),
+        (b"SRILM_BINARY_NGRAM", "SRILM", "Convert it to ARPA with ngram -write-lm."),
+        (b"mmap lm ", "KenLM", "Give the ARPA file that it was built from."),
+        (b"\xd6\xfd\xb2\x7e", "OpenFst", "Give the ARPA file that it was built from."),
+    )
+}
 
 
 def read_grammar(path: str | Path, encoding: str | None = None, max_depth: int = 4) -> Grammar:
     """Read an ARPA language model or a JSGF grammar, telling them apart by their content.
 
+    An ARPA model comes back as an :class:`NGram`, and a large one is cached.
+
     Args:
-        path: A text file, which may be gzipped.
+        path: A text file, which may be compressed with gzip, bzip2 or xz.
         encoding: For a file that is not Unicode and has no JSGF header to say what it is.
         max_depth: How often a JSGF rule may nest in the middle of itself. Recursion at the
             start or the end of a rule has no limit.
     """
-    text = read_text(path, encoding or _declared_encoding(Path(path)))
-    text = unicodedata.normalize("NFC", text)
-    if DATA_MARKER.search(text):
-        return parse_arpa(text, str(path))
+    encoding = encoding or _declared_encoding(Path(path))
+    cache = NGramCache(Path(path), encoding)
+    if cached := cache.load():
+        warn(str(path), cached[1])
+        return cached[0]
+    with closing(read_blocks(path, encoding, _BINARY_MODELS)) as raw_blocks:
+        blocks = (unicodedata.normalize("NFC", block) for block in raw_blocks)
+        text = _up_to_arpa_header(blocks, path)
+        if DATA_MARKER.search(text):
+            model, warnings = read_arpa(text, blocks, str(path))
+            warn(str(path), warnings)
+            return cache.store(model, warnings)
     if _JSGF.search(text):
         # Imported late: lark and scipy would slow the start of every command.
         from adaptkit.language.jsgf import parse_jsgf
@@ -37,6 +60,17 @@ def read_grammar(path: str | Path, encoding: str | None = None, max_depth: int =
         f"{path} is neither an ARPA model ('\\data\\', then 'ngram 1=COUNT') nor a JSGF grammar "
         "('#JSGF V1.0;', then rules such as 'public <answer> = yes | no;')."
     )
+
+
+def _up_to_arpa_header(blocks: Iterator[str], path: str | Path) -> str:
+    """The first blocks of an ARPA file, or the whole text of any other."""
+    taken, size = [], 0
+    for block in blocks:
+        taken.append(block)
+        if DATA_MARKER.search("".join(taken[-2:])):
+            break
+        check_text_size(path, size := size + len(block))
+    return "".join(taken)
 
 
 def _declared_encoding(path: Path) -> str | None:
