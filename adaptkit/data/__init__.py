@@ -12,6 +12,7 @@ from adaptkit.data.noise import (
     change_speed,
     multi_condition,
 )
+from adaptkit.data.openslr import mini_librispeech, speechocean
 from adaptkit.data.reading import read_corpus, read_transcripts
 from adaptkit.data.synthesis import synthetic
 from adaptkit.data.trn import write_trn
@@ -35,9 +36,11 @@ __all__ = [
     "change_speed",
     "fsdd",
     "fsdd_strings",
+    "mini_librispeech",
     "multi_condition",
     "read_corpus",
     "read_transcripts",
+    "speechocean",
     "synthetic",
     "write_ctm",
     "write_manifest",

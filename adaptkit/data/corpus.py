@@ -182,6 +182,8 @@ class Task:
         adapt: Transcribed speech of the test speakers, or ``None`` to adapt on ``test`` without
             its transcripts.
         synthetic: Whether the speech is synthesised, in which case results must say so.
+        open_vocabulary: Whether the speech is ordinary language, for which a loop of words would
+            not do. Without a ``grammar``, an n-gram model is then to be made from ``train``.
     """
 
     name: str
@@ -191,6 +193,7 @@ class Task:
     lexicon: Path | None = None
     grammar: Path | None = None
     synthetic: bool = False
+    open_vocabulary: bool = False
 
 
 def duplicate_id(name: str, origin: str, first_origin: str) -> InputError:

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
+from adaptkit.data import librispeech
 from adaptkit.data.corpus import duplicate_id
 from adaptkit.data.entries import (
     AUDIO_SUFFIXES,
@@ -136,12 +137,22 @@ def read_audio_file(path: Path, speaker: str, encoding: str | None) -> Entry:
 
 
 def read_speaker_folders(root: Path, encoding: str | None) -> list[Entry]:
-    """Every audio file below ``root``. The first folder on the way to it names its speaker."""
+    """Every audio file below ``root``. The first folder on the way to it names its speaker.
+
+    LibriSpeech's chapters, at any depth, bring their own transcripts and speakers.
+    """
     files = sorted(_walk(root), key=_natural_order)
     audio = [file for file in files if file.suffix.lower() in AUDIO_SUFFIXES]
     if unreadable := [file for file in files if file.suffix.lower() in UNREADABLE_SUFFIXES]:
         logger.warning("Leaving out %s. Convert such files to WAV or FLAC.", some(unreadable))
+    if broken := [file for file in files if not file.suffix and not file.exists()]:
+        logger.warning("Leaving out %s: the link leads nowhere.", some(broken))
     entries = []
+    if listings := list(filter(librispeech.is_listing, files)):
+        entries = librispeech.read_chapters(listings, audio, encoding)
+        taken = {*listings, *(entry.path for entry in entries)}
+        audio = [file for file in audio if file not in taken]
+        files = [f for f in files if f not in taken and f.name not in librispeech.NOTES]
     for file in audio:
         folders = file.relative_to(root).parts[:-1]
         entries.append(read_audio_file(file, (*folders, root.resolve().name)[0], encoding))
@@ -150,6 +161,16 @@ def read_speaker_folders(root: Path, encoding: str | None) -> list[Entry]:
     if entries and unused:
         logger.warning("Not used as the transcript of any audio file: %s.", some(unused))
     return entries
+
+
+def read_chapter_file(path: Path, listing: Path, encoding: str | None) -> list[Entry]:
+    """All of a LibriSpeech chapter if ``path`` is its listing, or else that one recording."""
+    if path == listing:
+        audio = [file for file in path.parent.iterdir() if file.suffix.lower() in AUDIO_SUFFIXES]
+        own = sorted(file for file in audio if librispeech.listing_of(file) == listing)
+        return librispeech.read_chapters([listing], own, encoding)
+    entries = librispeech.read_chapters([listing], [path], encoding)
+    return [entry for entry in entries if entry.path == path]
 
 
 def _walk(root: Path) -> Iterator[Path]:

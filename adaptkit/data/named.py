@@ -1,4 +1,4 @@
-"""The public corpora that the experiments use: AN4 and the Free Spoken Digit Dataset."""
+"""The small public corpora: AN4 and the Free Spoken Digit Dataset."""
 
 import itertools
 import math
@@ -11,7 +11,7 @@ import numpy as np
 
 from adaptkit.data.audio import Audio, AudioFile, digest, resample, seeded
 from adaptkit.data.corpus import Corpus, Interval, Task, Utterance
-from adaptkit.data.download import Archive, fetch
+from adaptkit.data.download import Archive, corpus_folder
 from adaptkit.data.entries import some
 from adaptkit.data.reading import read_corpus
 from adaptkit.data.synthesis import DIGITS
@@ -50,19 +50,6 @@ FSDD = Archive(
 )
 
 
-def _root(archive: Archive, root: str | Path | None, landmark: str) -> Path:
-    """The corpus's own folder, given that folder or the one above it."""
-    if root is None:
-        return fetch(archive)
-    root = Path(root).expanduser().absolute()
-    for folder in (root, root / archive.name, *sorted(root.glob("*/"))):
-        if (folder / landmark).exists():
-            return folder
-    raise InputError(
-        f"{root} has no {landmark}. Set corpus.root to the unpacked folder of {archive.url}"
-    )
-
-
 def an4(root: str | Path | None = None) -> Task:
     """CMU's AN4, with its own division, dictionary and unigram.
 
@@ -71,7 +58,7 @@ def an4(root: str | Path | None = None) -> Task:
     Args:
         root: The folder that holds ``etc/`` and ``wav/``. By default it is downloaded once.
     """
-    etc = _root(AN4, root, "etc/an4_train.fileids") / "etc"
+    etc = corpus_folder(AN4, root, "etc/an4_train.fileids") / "etc"
     train, test = (read_corpus(etc / f"an4_{part}.fileids") for part in ("train", "test"))
     return Task("an4", train, None, test, etc / "an4.dic", etc / "an4.lm")
 
@@ -135,7 +122,7 @@ def fsdd_strings(
         name: The middle of the ids, ``SPEAKER-NAME-NUMBER``. By default it differs between calls
             that differ in takes, length or seed, so that their corpora can be added.
     """
-    folder = _root(FSDD, root, "recordings") / "recordings"
+    folder = corpus_folder(FSDD, root, "recordings") / "recordings"
     takes, lengths = [int(take) for take in takes], np.atleast_1d(length).tolist()
     if not takes or min(lengths, default=0) < 1:
         raise InputError("Digit strings need at least one take, and a length of at least 1.")

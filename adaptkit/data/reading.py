@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from adaptkit.data import layouts
+from adaptkit.data import layouts, librispeech
 from adaptkit.data.audio import AudioFile
 from adaptkit.data.corpus import Corpus, Utterance
 from adaptkit.data.entries import (
@@ -45,7 +45,7 @@ def read_corpus(path: str | Path, *, need_text: bool = True, encoding: str | Non
 
     Args:
         path: A CSV, TSV, JSON Lines or Lhotse manifest, a Kaldi data folder, a Sphinx
-            ``.fileids`` file, a folder of speakers, or one audio file.
+            ``.fileids`` file, a folder of speakers, any folder of LibriSpeech, or one audio file.
         need_text: Whether an utterance without a transcript is an error.
         encoding: The code page of any text file that is not Unicode.
 
@@ -109,6 +109,12 @@ def _entries(path: Path, encoding: str | None, need_audio: bool) -> list[Entry]:
         entries = layouts.read_kaldi(path.parent, encoding, need_audio)
     elif suffix in (".fileids", ".transcription"):
         entries = layouts.read_sphinx(path.with_suffix(".fileids"), encoding)
+    elif librispeech.is_listing(path):
+        entries = layouts.read_chapter_file(path, path, encoding)
+    elif (
+        suffix in AUDIO_SUFFIXES and (listing := librispeech.listing_of(path)) and listing.exists()
+    ):
+        entries = layouts.read_chapter_file(path, listing, encoding)
     elif suffix in AUDIO_SUFFIXES + layouts.UNREADABLE_SUFFIXES:
         entries = [layouts.read_audio_file(path, path.resolve().parent.name, encoding)]
     elif suffix in (".xlsx", ".xls", ".ods", ".numbers"):
