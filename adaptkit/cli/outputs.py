@@ -7,7 +7,7 @@ from typing import Any
 from adaptkit.errors import InputError
 from adaptkit.files import check_writable
 
-WRITE_FILES = ("recognize", "score")
+WRITE_FILES = ("recognize", "score", "lm")
 
 
 def check_output(command: str, arguments: Mapping[str, Any]) -> None:

@@ -3,7 +3,7 @@
 import re
 from importlib.resources import files
 
-COMMANDS = ("run", "train", "adapt", "recognize", "align", "score")
+COMMANDS = ("run", "train", "adapt", "recognize", "align", "score", "lm")
 
 _MORE = """
 Paths need no quoting. `--cfg job` shows every setting, such as recipe.em.gaussians.
@@ -35,9 +35,9 @@ def of(command: str) -> str:
         lines.append(f"  {setting.replace('???', '...'):<21} {remark}".rstrip())
     for group, default in re.findall(r"(?m)^  - (\w+): (\w+)$", defaults):
         lines.append(f"\n{group}=NAME (default: {default.replace('null', 'none')})")
-        lines += [f"  {name:<15}{_summary(f'{group}/{name}')}" for name in choices(group)]
+        lines += [f"  {name:<18}{_summary(f'{group}/{name}')}" for name in choices(group)]
         if group == "method":
-            lines.append(f"  {'a+b+c':<15}One after another, as in method=fmllr+map+duration.")
+            lines.append(f"  {'a+b+c':<18}One after another, as in method=fmllr+map+duration.")
     return "\n".join([*lines, _MORE])
 
 

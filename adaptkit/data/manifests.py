@@ -51,6 +51,12 @@ def _fields(headings: Iterable[str]) -> dict[str, int]:
     }
 
 
+def is_header(line: str) -> bool:
+    """Whether a line heads a table of transcripts."""
+    fields = _fields(re.split(f"[{_DELIMITERS}]", line[:10_000]))
+    return "text" in fields and ("audio" in fields or "id" in fields)
+
+
 def read_table(path: Path, text: str) -> list[Entry]:
     """Parse delimited text, finding its header and its delimiter."""
     csv.field_size_limit(max(csv.field_size_limit(), _MAX_CELL_CHARACTERS))

@@ -1,0 +1,16 @@
+# Make an n-gram language model from text, to give as grammar=.
+#
+#   adaptkit lm data=sentences.txt out=words.arpa
+#   adaptkit lm data=train.csv out=words.arpa.gz order=2 lexicon=words.dic
+defaults:
+  - hydra_defaults
+  - _self_
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+data: ???                 # Text with a sentence or paragraph on each line, or a corpus's transcripts
+out: ???                  # The ARPA file to write, gzipped if its name ends in .gz
+order: 3                  # The longest n-gram
+prune: 1e-7               # Drop n-grams that change perplexity by a smaller share. 0 keeps all
+lexicon: null             # Use exactly this lexicon's words, instead of those of the text
+encoding: null            # The code page of text files that are not Unicode, such as cp1252
