@@ -7,7 +7,7 @@ from adaptkit.cli.console import show
 from adaptkit.cli.score import present
 from adaptkit.data import Task, write_trn
 from adaptkit.evaluation import score, write_report
-from adaptkit.language import read_grammar, read_lexicon
+from adaptkit.language import estimate_arpa, read_grammar, read_lexicon
 from adaptkit.language.additions import extend_lexicon
 from adaptkit.models import save_profiles
 from adaptkit.recognition import Recognizer
@@ -20,15 +20,18 @@ def run(
 ) -> dict[str, float]:
     lexicon = None if corpus.lexicon is None else read_lexicon(corpus.lexicon)
     grammar = None if corpus.grammar is None else read_grammar(corpus.grammar)
+    own_device = processes.join(device)
     if lexicon is not None:
         # The test transcripts stay unseen: their words would enter the vocabulary.
         said = [word for u in (*corpus.train, *(corpus.adapt or ())) for word in u.words or ()]
-        processes.join(device)
         guesses = None if processes.rank() else out / "model.guesses.txt"
         lexicon = extend_lexicon(lexicon, None, needed=said, wanted=(), save_as=guesses)
-    model = train(corpus.train, lexicon, recipe, out=out / "model", device=device, seed=seed)
+    model = train(corpus.train, lexicon, recipe, out=out / "model", device=own_device, seed=seed)
     if processes.rank():
         return {}
+    if grammar is None and corpus.open_vocabulary:
+        estimate_arpa(corpus.train, out / "transcripts.arpa")
+        grammar = read_grammar(out / "transcripts.arpa")
     recognizer, notes = Recognizer(model, grammar), [f"Method: {method.name}"]
     unadapted = recognizer.recognize(corpus.test)
     if corpus.adapt is None:

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import count
 from pathlib import Path
@@ -52,7 +53,7 @@ def extend_lexicon(
         listing = [f"{word} ({' '.join(units)})" for word, (units,) in guesses.entries.items()]
         logger.info("Guessed %d word(s): %s.", len(listing), some(listing, LISTED_WORDS))
     if save_as is not None and (guesses.entries or len(guesses.refusals) > LISTED_WORDS):
-        path = _save(_as_text(guesses, given), save_as, extra)
+        path = _save(_as_text(guesses, given), save_as, lexicon, extra)
         logger.info("The full list is in %s. Correct it, and give it as extra_lexicon.", path)
     if guesses.refusals:
         if set(map(fold, guesses.refusals)).intersection(map(fold, needed)):
@@ -99,17 +100,18 @@ def _as_text(guesses: Guesses, given: Lexicon) -> str:
     return "".join(f"{line}\n" for line in lines)
 
 
-def _save(text: str, first: Path, extra: Path | None) -> Path:
-    """Write to the first of ``NAME.txt``, ``NAME.2.txt``, ... that holds nothing of the user's."""
+def _save(text: str, first: Path, lexicon: Lexicon, extra: Path | None) -> Path:
+    """Write to the first of ``NAME.txt``, ``NAME.2.txt``, ... that is neither edited nor in use."""
     for number in count(1):
         path = first if number == 1 else first.with_suffix(f".{number}{first.suffix}")
         if not path.exists():
             break
-        if extra is not None and path.samefile(extra):
-            continue
-        if path.is_file() and _sealed((held := path.read_bytes()).partition(b"\n")[2]) == held:
-            break
-        if extra is None:
+        held = path.read_bytes() if path.is_file() else b""
+        if held == _sealed(held.partition(b"\n")[2]):
+            words = re.findall(r"(?m)^(\S+)\t", held.decode())
+            if not words or not all(map(lexicon.find, words)):
+                break
+        elif extra is None:
             logger.warning("%s has been edited, but is not used. Give it as extra_lexicon.", path)
     with atomic_file(path) as temporary:
         temporary.write_bytes(_sealed(text.encode()))

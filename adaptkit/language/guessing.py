@@ -116,7 +116,7 @@ class _Guesser:
             elif letters := self._seen_letters(part, word):
                 units += self._model.pronounce(letters)
         if not units:
-            raise _Refusal("no letter of it is ever said")
+            raise _Refusal("it has no letter that is ever said")
         return units
 
     def recased(self, word: str) -> str:
@@ -128,8 +128,11 @@ class _Guesser:
 
     def _seen_letters(self, part: str, word: str) -> str:
         letters = self._letters(part)
-        if re.search(r"\d", letters) and not any(map(str.isalpha, letters)):
-            raise _Refusal("a numeral is not spelt as it is said")
+        if not any(map(str.isalpha, letters)):
+            if any(map(str.isnumeric, letters)):
+                raise _Refusal("a numeral is not spelt as it is said")
+            if not any(map(_is_sign, letters)):
+                return ""
         for letter in letters:
             if letter in self._alphabet:
                 continue
@@ -171,12 +174,14 @@ class _Guesser:
     @cached_property
     def _examples(self) -> dict[str, str]:
         """The letters of each word that is spelt as it is said."""
-        spelt = {w: self._letters(w) for w in self.lexicon if not _TAG.fullmatch(w)}
+        words = [word for word in self.lexicon if not _TAG.fullmatch(word)]
+        spelt = {w: w if (letters := self._letters(w)) == w else letters for w in words}
         counts = Counter("".join(spelt.values()))
         signs = {letter for letter in counts if _is_sign(letter)}
-        if sum(counts[sign] for sign in signs if sign.isdigit()) > _USUAL_SIGN * len(spelt):
+        few = max(_USUAL_SIGN * len(spelt), 1)
+        if sum(counts[sign] for sign in signs if sign.isdigit()) > few:
             signs = {sign for sign in signs if not sign.isdigit()}
-        rare = {sign for sign in signs if counts[sign] <= max(_USUAL_SIGN * len(spelt), 1)}
+        rare = {sign for sign in signs if counts[sign] <= few}
         return {w: letters for w, letters in spelt.items() if letters and rare.isdisjoint(letters)}
 
     @cached_property

@@ -123,7 +123,8 @@ def _search(arcs: _Arcs, choices: np.ndarray, sounded: np.ndarray, width: int) -
         first, end, worst = choices[step, 0], choices[step, 1], 0
         new_scores, new_keys = scores[step + 1], keys[step + 1]
         for parent in range(width):
-            score, state, spoken = scores[step, parent], *divmod(keys[step, parent], 2)
+            score = scores[step, parent]
+            state, spoken = divmod(keys[step, parent], 2)
             while state >= 0 and score > new_scores[worst]:
                 for arc in range(arcs.offsets[state], arcs.offsets[state + 1]):
                     label, total = arcs.labels[arc], score + arcs.weights[arc]

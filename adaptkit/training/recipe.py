@@ -14,7 +14,7 @@ import torch
 from adaptkit.data import Corpus, Utterance
 from adaptkit.errors import InputError, TrainingError
 from adaptkit.files import atomic_file
-from adaptkit.language import Grammar, Lexicon, check_vocabulary
+from adaptkit.language import Grammar, Lexicon, NGram, check_vocabulary
 from adaptkit.language.additions import extend_lexicon
 from adaptkit.models import AcousticModel
 from adaptkit.models.storage import check_model_destination
@@ -162,7 +162,10 @@ def _fingerprint(
     corpus: Corpus, lexicon: Lexicon, grammar: Grammar | None, recipe: Recipe, seed: int
 ) -> str:
     settings = [getattr(value, "__qualname__", value) for value in _settings(recipe)]
-    words = lexicon.to_dict(), grammar and (grammar.arcs, grammar.finals)
+    if isinstance(grammar, NGram):  # Asking for its arcs would expand it.
+        words: object = lexicon.to_dict(), grammar.digest
+    else:
+        words = lexicon.to_dict(), grammar and (grammar.arcs, grammar.finals)
     digest = hashlib.sha256(ascii((settings, words, seed)).encode())
     for utterance in corpus:
         facts = utterance.id, utterance.speaker, utterance.words, utterance.audio.key

@@ -141,3 +141,23 @@ def test_unknown_words_are_all_listed_or_skipped(caplog):
     assert "Skipping 2 of 4" in caplog.text and listing in caplog.text
     with pytest.raises(InputError, match="no usable utterance"):
         check_vocabulary(corpus[1:3], lexicon, skip=True)
+
+
+def test_hundreds_of_unknown_words_give_a_short_error_with_the_commonest_first():
+    texts = [f"word{number} zebra" for number in range(500)]
+    corpus = Corpus(Utterance(t[:-6], AudioArray([0.0], 8000), "ann", t) for t in texts)
+    with pytest.raises(InputError, match=r"lacks 501 words: zebra .*\n.*guess_unknown=") as error:
+        check_vocabulary(corpus, Lexicon.whole_words(["yes"]))
+    assert len(str(error.value)) < 1000
+
+
+def test_new_entries_replace_a_words_pronunciations_in_any_case():
+    lexicon = Lexicon({word: [["x"], ["y"]] for word in ["A.", "read", "us"]})
+    changed = lexicon.updated({"a": [["1"]], "READ": [["2"]], "US": [["3"]], "us": [["4"]]})
+    expected = {"A.": [["x"], ["y"]], "a": [["1"]], "read": [["2"]], "US": [["3"]], "us": [["4"]]}
+    assert changed.to_dict() == expected and len(lexicon["read"]) == 2
+
+
+def test_a_units_name_is_stored_once(read):
+    for lexicon in read("a AH\nb AH\n"), Lexicon({w: ["AH B".split()] for w in "ab"}):  # noqa: SIM905
+        assert lexicon["a"][0][0] is lexicon["b"][0][0]
