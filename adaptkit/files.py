@@ -151,7 +151,10 @@ def _is_utf8(blocks: Iterable[bytes]) -> bool:
 
 
 def _decode(blocks: Iterable[bytes], encoding: str, path: Path) -> Iterator[str]:
-    decoder = codecs.getincrementaldecoder(encoding)()
+    name = codecs.lookup(encoding).name
+    if name in ("utf-16", "utf-32"):  # These decoders insist on a mark, and the file has none.
+        encoding = f"{name}-le"
+    decoder = codecs.getincrementaldecoder("utf-8" if name == "utf-8-sig" else encoding)()
     line, held = 1, ""
 
     def error_after(text: str, cause: str) -> InputError:

@@ -1,5 +1,9 @@
+import bz2
 import gzip
+import lzma
+import re
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import patch
 
 import pytest
 from hypothesis import given
@@ -27,6 +31,11 @@ def test_a_lone_word_in_utf16_is_not_taken_for_ascii(tmp_path):
     assert read_text(tmp_path / "a") == "один"
 
 
+def test_utf16_that_nothing_gives_away_can_be_named(tmp_path):
+    (tmp_path / "a").write_bytes("語".encode("utf-16-le"))
+    assert read_text(tmp_path / "a", "utf-16") == "語"
+
+
 def test_a_code_page_is_never_guessed(tmp_path):
     (tmp_path / "a").write_bytes("one\r\nодин".encode("cp1251"))
     with pytest.raises(InputError, match=r"line 2.*encoding="):
@@ -42,10 +51,12 @@ def test_a_code_page_is_never_guessed(tmp_path):
         (gzip.compress(b"a" * 5000), "holds over"),
         (b"a" * 5000, "holds over"),
         (gzip.compress(b"abc")[:-6], "damaged gzip"),
+        (bz2.compress(b"abc")[:12] + bytes(30), "damaged bzip2"),
+        (lzma.compress(b"abc")[:12] + bytes(30), "damaged xz"),
         (b"RIFF\0\0\0\0\1\0\2\0", "not text"),
         (b"one\ntwo\0\n\n\n", "line 2: this is not text"),
     ],
-    ids=["unpacks too large", "too large", "cut off", "binary", "stray zero"],
+    ids=["unpacks too large", "too large", "cut off", "bzip2", "xz", "binary", "stray zero"],
 )
 def test_what_is_not_text_is_refused(tmp_path, monkeypatch, data, cause):
     monkeypatch.setattr(files, "MAX_TEXT_BYTES", 1000)
@@ -61,6 +72,25 @@ def test_any_bytes_give_clean_text_or_a_message(tmp_path, data):
         assert not {"\r", "\0", "\ufeff"} & set(read_text(tmp_path / "a"))
     except InputError as error:
         assert str(tmp_path) in str(error)
+
+
+@given(text=st.text("aé一\r\n\x1a\ufeff", max_size=30), size=st.integers(4, 9))
+def test_blocks_are_whole_lines_wherever_the_bytes_are_cut(tmp_path, text, size):
+    (tmp_path / "a").write_bytes(text.encode())
+    expected = re.sub("\r{1,2}\n|\r", "\n", text.replace("\ufeff", "").removesuffix("\x1a"))
+    with patch.object(files, "_BLOCK_BYTES", size):
+        blocks = list(files.read_blocks(tmp_path / "a"))
+    assert "".join(blocks) == expected
+    assert all(block.endswith("\n") for block in blocks[:-1])
+
+
+def test_a_late_byte_decides_the_encoding_of_the_whole_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(files, "_BLOCK_BYTES", 8)
+    text = "Ã©\n" + "one\n" * 9 + "é\n"
+    (tmp_path / "a").write_bytes(text.encode("cp1252"))
+    assert read_text(tmp_path / "a", "cp1252") == text
+    with pytest.raises(InputError, match="line 11: byte 0xE9"):
+        read_text(tmp_path / "a")
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path):

@@ -176,6 +176,8 @@ class _Reader:
         sound &= weighted | (sizes == order + 1)
         if not sound.all():
             row = rows[sound.argmin()]
+            if sound[0]:  # An earlier line may have a fault of another kind.
+                self._read_entries("\n".join(lines[:row]))
             raise self._error(
                 self._line + row,
                 f"expected a log10 probability such as -1.5, {order} word{'s' * (order > 1)} "
