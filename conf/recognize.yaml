@@ -16,6 +16,7 @@ grammar: null             # An ARPA or JSGF file. Without one, any word may foll
 profiles: null            # The folder that `adaptkit adapt` wrote
 nbest: null               # Also write this many word strings for each utterance, as OUT.nbest.jsonl
 beam: null                # Narrower is quicker and less exact. By default it suits the grammar
+max_tokens: null          # The most hypotheses at any frame, for a large vocabulary
 weights:                  # Replace the decoding weights that training chose
   language: null
   insertion_penalty: null

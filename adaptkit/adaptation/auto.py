@@ -75,6 +75,7 @@ class Auto(Adaptation):
         self, recognizer: Recognizer, folds: list[Corpus], profile: Profile, supervised: bool
     ) -> Evidence:
         """The last pass's labels, weighted by how far they are trusted."""
+        recognizer = recognizer.rescoring()
         loaders, steps = [recognizer.batches(fold) for fold in folds], Steps(recognizer.model)
         free = rivals(recognizer, (u.words or () for u in chain(*folds))) if supervised else None
 

@@ -107,6 +107,7 @@ class Adaptation(ABC):
         if self.passes < 1:
             raise InputError(f"passes must be at least 1, not {self.passes}.")
         batches, latest = recognizer.batches(corpus), profile
+        recognizer = recognizer.rescoring() if self.passes > 1 else recognizer
         for _ in range(self.passes):
             evidence = self.label(recognizer.adapted(latest), batches, supervised)
             # Batches go by length, but an on-line step needs the order of speaking.

@@ -107,11 +107,13 @@ class Evidence:
 
     def gaussians(self, model: AcousticModel) -> GaussianStats:
         """The statistics of ``model``'s mixtures."""
-        total = model.mixture.blank_statistics()
-        for batch, columns, _, weights in self:
-            features = model.observe(batch.features, batch.lengths)
-            total += model.mixture.statistics(features, weights, columns)[0]
-        return total
+        return self._mixture_totals(model)[0]
+
+    def _mixture_totals(self, model: AcousticModel) -> tuple[GaussianStats, Tensor]:
+        return model.mixture.total_statistics(
+            (model.observe(batch.features, batch.lengths), weights, columns)
+            for batch, columns, _, weights in self
+        )
 
     def transform(self, model: AcousticModel) -> TransformStats:
         """Statistics for a transform of the features, to replace any that ``model`` has."""
@@ -137,12 +139,12 @@ class Evidence:
             torch.zeros((), dtype=torch.float64, device=model.device),
             model.log_durations(),
         )
+        # The mixtures' statistics are far cheaper than scoring every state.
+        if mixtures := isinstance(model.emissions, GaussianMixture):
+            total += self._mixture_totals(model)[1]
         for batch, columns, durations, weights in self:
             scores = visit_scores(*timing, columns, durations).nan_to_num(neginf=0)
-            if isinstance(model.emissions, GaussianMixture):
-                # Far cheaper than scoring every state.
-                features = model.observe(batch.features, batch.lengths)
-                total += model.mixture.statistics(features, weights, columns)[1]
+            if mixtures:
                 scores = scores + model.log_jacobian()
             else:
                 emissions = model(batch.features, batch.lengths)

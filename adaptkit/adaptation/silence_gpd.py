@@ -200,8 +200,9 @@ class _Learner:
             silent = find_background(waveform, front_end.sample_rate, front_end.hop_seconds)
             emissions = emissions.clone()
             emissions[0, :, : self.first_silence].masked_fill_(silent[:, None], -torch.inf)
-        paths = self.recognizer.best_paths(emissions, batch.lengths, transcripts)
-        (hypothesis,) = self.recognizer.read(paths, batch.sizes, transcripts)
+        allowed = transcripts or self.recognizer.lattices(emissions, batch.lengths)
+        paths = self.recognizer.best_paths(emissions, batch.lengths, allowed)
+        (hypothesis,) = self.recognizer.read(paths, batch.sizes, allowed)
         return hypothesis.words, paths.columns[0], silent & (paths.columns[0] >= self.first_silence)
 
     def _competitors(self, batch: Batch, emissions: Tensor, words: tuple[str, ...]) -> Tensor:
@@ -213,12 +214,13 @@ class _Learner:
             return recognizer.best_paths(copies, lengths.expand(len(strings)), strings).columns
         eager = recognizer.weights.replace(insertion_penalty=-self.method.incentive)
         recognizer = recognizer.using(weights=eager)
-        if recognizer.graph.graph.num_states * batch.sizes[0] > _MOST_CELLS:
-            paths = recognizer.best_paths(emissions, lengths)
-            columns, found = paths.columns, recognizer.read(paths, batch.sizes)
+        lattices = recognizer.lattices(emissions, lengths)
+        if recognizer.graphs(lattices)[0].graph.num_states * batch.sizes[0] > _MOST_CELLS:
+            paths = recognizer.best_paths(emissions, lengths, lattices)
+            columns, found = paths.columns, recognizer.read(paths, batch.sizes, lattices)
         else:
-            paths = recognizer.best_strings(emissions, lengths, self.method.competitors)
-            columns, found = paths.columns[0], recognizer.read_strings(paths, batch)[0]
+            paths = recognizer.best_strings(emissions, lengths, self.method.competitors, lattices)
+            columns, found = paths.columns[0], recognizer.read_strings(paths, batch, lattices)[0]
         return columns[[rank for rank, string in enumerate(found) if len(string) > len(words)]]
 
     def _step(self, features: Tensor, weights: Tensor, kept: float) -> None:

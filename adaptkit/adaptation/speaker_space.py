@@ -83,13 +83,17 @@ class SpeakerSpace(Adaptation):
         if self.mode == "continuous":
             return super().recognize_speaker(recognizer, corpus, profile)
         centers, log_priors = self._regions(units, profile.state)
-        search, results = RegionSearch(recognizer, len(centers)), {}
+        search, results = None, {}
         for utterance in track(corpus, profile.speaker):
             (batch,) = recognizer.batches([utterance])
             features = model.observe(batch.features, batch.lengths).expand(len(centers), -1, -1)
             scores = emissions(features, batch.lengths.expand(len(centers)), centers)
             if scores.isnan().any():
                 raise InputError(f"The model scores utterance {utterance.id} as NaN. Retrain it.")
+            # A large vocabulary is first cut down to the words that any region might choose.
+            if lattices := recognizer.lattices(scores.amax(0, keepdim=True), batch.lengths):
+                search = RegionSearch(recognizer.within(lattices[0]), len(centers))
+            search = search or RegionSearch(recognizer, len(centers))
             results[utterance.id], log_priors = self._search(search, scores, log_priors)
             if not results[utterance.id].found:
                 logger.warning("No sentence of the grammar fits %s: no words.", utterance.id)

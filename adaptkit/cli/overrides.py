@@ -11,6 +11,8 @@ from adaptkit.errors import InputError
 
 _PATH_KEYS = {
     "baseline",
+    "corpus.grammar",
+    "corpus.lexicon",
     "corpus.root",
     "data",
     "extra_lexicon",

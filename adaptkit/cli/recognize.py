@@ -35,6 +35,7 @@ def recognize(
     method: "Adaptation | None" = None,
     guess_unknown: bool = False,
     extra_lexicon: Path | None = None,
+    max_tokens: int | None = None,
 ) -> dict[str, float]:
     if nbest is not None and nbest < 1:
         raise InputError(f"nbest must be at least 1, not {nbest}.")
@@ -49,6 +50,7 @@ def recognize(
     recognizer = open_recognizer(model, lexicon, grammar, encoding, allow, device, additions)
     chosen = {name: value for name, value in weights.items() if value is not None}
     recognizer.weights, recognizer.beam = recognizer.weights.replace(**chosen), beam
+    recognizer.max_tokens = max_tokens
     corpus, known = read_corpus(data, need_text=False, encoding=encoding), open_profiles(profiles)
     if nbest is not None:
         _write_lists(out.with_suffix(".nbest.jsonl"), recognizer.nbest(corpus, nbest, known))

@@ -38,14 +38,14 @@ class Batch:
 class FeatureLoader:
     """A re-iterable sequence of batches, from the shortest utterances to the longest.
 
-    A corpus whose features fit in 128 MB stays in memory. A larger one streams.
-
     Args:
         front_end: Computes the features. It may be fitted after the loader is made.
         utterances: A corpus, or any other utterances.
         max_frames: Most frames in a batch, padding included. A longer utterance goes alone.
         device: Where batches go; by default, where the front end is.
         cache: Whether to keep static features on disk.
+        memory_bytes: Features that fit in this much, by default 128 MB, stay in memory. Larger
+            ones stream.
     """
 
     def __init__(
@@ -56,6 +56,7 @@ class FeatureLoader:
         max_frames: int = 8000,
         device: torch.device | str | None = None,
         cache: bool = True,
+        memory_bytes: int | None = None,
     ) -> None:
         if max_frames < 1:
             raise InputError(f"max_frames must be at least 1, not {max_frames}.")
@@ -63,7 +64,7 @@ class FeatureLoader:
         self.device = front_end.shift.device if device is None else torch.device(device)
         self._cache = FeatureCache(front_end) if cache else None
         self._groups, padded_frames = _plan(front_end, utterances, max_frames)
-        self._fits = 4 * padded_frames * front_end.num_features <= _MEMORY_BYTES
+        self._fits = 4 * padded_frames * front_end.num_features <= (memory_bytes or _MEMORY_BYTES)
         self._static: dict[int, list[Tensor]] = {}
         self._finished: dict[int, Batch] = {}
         self._statistics: Tensor | None = None

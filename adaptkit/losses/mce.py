@@ -1,10 +1,14 @@
 """Minimum classification error over N-best strings (Chou, Lee and Juang, 1993)."""
 
+import itertools
+from collections.abc import Iterable, Sequence
+
 import torch
 from torch import Tensor
 
 from adaptkit.checks import check_count, check_number
 from adaptkit.errors import InputError
+from adaptkit.language.compiler import WordGraph
 from adaptkit.losses.base import SequenceLoss, boosted, language_scores
 from adaptkit.recognition import Recognizer
 from adaptkit.recognition.recognizer import Transcripts
@@ -88,8 +92,9 @@ class MCELoss(SequenceLoss):
         reference = own.score + language_scores(recognizer, transcripts, own.score)
         if self.boost:
             log_emissions = boosted(log_emissions, own.columns, self.boost / scale)
-        strings = recognizer.best_strings(log_emissions, lengths, self.competitors + 1)
-        others = differing(recognizer, strings, transcripts)
+        lattices = recognizer.lattices(log_emissions, lengths)
+        strings = recognizer.best_strings(log_emissions, lengths, self.competitors + 1, lattices)
+        others = differing(recognizer.graphs(lattices), strings, map(recognizer.spell, transcripts))
         chosen = others & (others.cumsum(1) <= self.competitors)
         scales = torch.full_like(reference, scale)
         if self.horizon is not None:
@@ -98,13 +103,12 @@ class MCELoss(SequenceLoss):
         return mce_loss(scales * reference, rivals, self.eta, self.gamma)
 
 
-def differing(recognizer: Recognizer, strings: Paths, transcripts: Transcripts) -> Tensor:
-    """``(B, N)`` bool: which of the grammar's ``strings`` are not their item's transcript."""
-    graph = recognizer.graph
-    entries = strings.arcs[..., -1].cpu().long()
-    labels = graph.graph.labels.cpu()[entries].where(entries >= 0, -1).numpy()
-    marks = [
-        [tuple(graph.words[label] for label in path[path >= 0]) != words for path in paths]
-        for paths, words in zip(labels, map(recognizer.spell, transcripts), strict=True)
-    ]
+def differing(
+    graphs: Sequence[WordGraph], strings: Paths, transcripts: Iterable[tuple[str, ...]]
+) -> Tensor:
+    """``(B, N)`` bool: which ``strings`` of the graph, or graphs, are not their transcript."""
+    marks, entries = [], strings.arcs[..., -1].cpu().long()
+    for graph, own, words in zip(itertools.cycle(graphs), entries, transcripts):
+        labels = graph.graph.labels.cpu()[own].where(own >= 0, -1).numpy()
+        marks.append([tuple(graph.words[n] for n in path[path >= 0]) != words for path in labels])
     return torch.tensor(marks, device=strings.score.device)

@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Self, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -130,8 +131,20 @@ class AcousticModel(nn.Module):
 
     def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
         """Score the front end's features, ``(B, T, F)`` to log emissions ``(B, T, P)``."""
-        scores = self.emissions(self.observe(features, lengths), lengths)
-        return scores if self.speaker_transform is None else scores + self.log_jacobian()
+        return self._corrected(self.emissions(self.observe(features, lengths), lengths))
+
+    def score(self, features: Tensor, lengths: Tensor, wanted: np.ndarray) -> Tensor:
+        """The same when only ``wanted (B, P)`` states will be read, which can be far quicker."""
+        if type(self).forward is not AcousticModel.forward:
+            return self(features, lengths)
+        return self._corrected(self.emissions.score(self.observe(features, lengths), lengths, wanted))
+
+    def _corrected(self, scores: Tensor) -> Tensor:
+        if self.speaker_transform is None:
+            return scores
+        # A copy would double the memory. A module's own result could be one that it keeps.
+        fresh = type(self.emissions) is GaussianMixture and not torch.is_grad_enabled()
+        return scores.add_(self.log_jacobian()) if fresh else scores + self.log_jacobian()
 
     def log_jacobian(self) -> Tensor | float:
         """What the speaker's transform adds to the log likelihood of every frame."""
@@ -188,7 +201,7 @@ class AcousticModel(nn.Module):
         parts = {name: getattr(self, name) for name in _PARTS}
         description = {
             "units": self.units.to_dict(),
-            "lexicon": self.lexicon.to_dict(),
+            "lexicon": storage.describe_lexicon(self.lexicon),
             "weights": asdict(self.weights),
             "priors": {name: storage.describe(prior) for name, prior in self.priors.items()},
             **{name: storage.describe(part) for name, part in parts.items()},
@@ -215,7 +228,7 @@ class AcousticModel(nn.Module):
         with storage.rebuilding(folder):
             model = cls(
                 units=Units(**description["units"]),
-                lexicon=Lexicon(description["lexicon"]),
+                lexicon=storage.build_lexicon(description["lexicon"]),
                 weights=DecodingWeights(**description["weights"]),
                 **{name: storage.build(description[name], allowed) for name in _PARTS},
             )

@@ -238,6 +238,14 @@ def visit_scores(table: Tensor, tails: Tensor, columns: Tensor, durations: Tenso
     return within + tails[columns].where(durations > width, 0) * (durations - width)
 
 
+def mean_durations(table: Tensor, tails: Tensor) -> Tensor:
+    """Each state's mean number of frames, ``(P,)`` float64, from its log table and tail."""
+    table, tails = table.detach().double().exp(), tails.detach().double().exp()
+    width, beyond = table.shape[1], table[:, -1] * tails / (1 - tails)
+    frames = torch.arange(1, width + 1, device=table.device)
+    return (table * frames).sum(1) + beyond * (width + 1 / (1 - tails))
+
+
 def _checked(max_frames: int) -> int:
     if not 2 <= max_frames <= LONGEST_COUNTED:
         raise InputError(f"max_frames must be from 2 to {LONGEST_COUNTED}, not {max_frames}.")

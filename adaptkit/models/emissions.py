@@ -1,5 +1,6 @@
 """The base class of everything that scores frames."""
 
+import numpy as np
 from torch import Tensor
 
 from adaptkit.component import Component
@@ -28,3 +29,7 @@ class Emissions(Component):
             ``(B, T, P)``, on the features' device.
         """
         raise NotImplementedError
+
+    def score(self, features: Tensor, lengths: Tensor, wanted: np.ndarray) -> Tensor:
+        """The same when only ``wanted (B, P)`` states will be read. Override it to save work."""
+        return self(features, lengths)

@@ -5,15 +5,17 @@ a matrix product with the log-sum fused into it. The gradient is the sufficient 
 visits only the few states that have any weight at each frame.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from llvmlite import binding
 from torch import Tensor
 
 from adaptkit.errors import InputError
-from adaptkit.search.cpu.compiling import kernel, larger
-from adaptkit.search.cpu.memory import point
+from adaptkit.features.frames import frame_mask
+from adaptkit.search.cpu.compiling import inline, kernel, larger
+from adaptkit.search.cpu.memory import Pointer, point, pointers
 from adaptkit.search.cpu.simd import (
     LANES,
     exp,
@@ -31,14 +33,27 @@ from adaptkit.search.cpu.threads import share_out
 _CHUNK_FRAMES = 256
 # The sums for this many Gaussians fill the vector registers of AVX2 and of NEON.
 _TILE = 6
+# AVX-512 has registers for twice the frames, which halves the loads for each multiplication.
+_PASS_FRAMES = LANES * (2 if binding.get_host_cpu_features().get("avx512f") else 1)
+# This many coefficients stay in the second-level cache while a chunk of frames goes by.
+_RUN = 1 << 15
 # A share of the largest weight that is too small to show in a float32 gradient.
 _NEGLIGIBLE = 1e-7
 _NOTHING = np.float32(-np.inf)
 
 
-def score(expanded: Tensor, coefficients: Tensor, offsets: np.ndarray) -> Tensor:
-    """Score ``(N, K)`` frames by ``(G, K)`` Gaussians, which ``offsets`` groups into ``P``."""
-    return _Score.apply(expanded, coefficients, offsets)
+def score(
+    expanded: Tensor,
+    coefficients: Tensor,
+    offsets: np.ndarray,
+    lengths: list[int],
+    wanted: np.ndarray | None,
+) -> Tensor:
+    """Score ``(B, T, K)`` frames by ``(G, K)`` Gaussians, which ``offsets`` groups into ``P``.
+
+    Padding scores 0, and so do the states that ``wanted (B, P)`` leaves out for an item.
+    """
+    return _Score.apply(expanded, coefficients, offsets, lengths, wanted)
 
 
 def accumulate(
@@ -87,69 +102,137 @@ def accumulate(
 
 class _Score(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, expanded: Tensor, coefficients: Tensor, offsets: np.ndarray) -> Tensor:
+    def forward(
+        ctx: Any,
+        expanded: Tensor,
+        coefficients: Tensor,
+        offsets: np.ndarray,
+        lengths: list[int],
+        wanted: np.ndarray | None,
+    ) -> Tensor:
         ctx.save_for_backward(expanded, coefficients)
-        ctx.offsets = offsets
-        (count, size), states = expanded.shape, len(offsets) - 1
-        table = torch.nn.functional.pad(coefficients, (0, 0, 0, -len(coefficients) % _TILE))
-        table = table.view(-1, _TILE, size).mT.contiguous()
-        frames, groups = expanded.contiguous(), torch.from_numpy(offsets).long().contiguous()
-        scores = expanded.new_empty(count, states)
+        ctx.offsets, ctx.lengths = offsets, lengths
+        frames, table = (part.detach().contiguous().numpy() for part in (expanded, coefficients))
+        # NumPy asks for huge pages, without which touching this memory costs as much as scoring.
+        scores = np.zeros((*frames.shape[:2], len(offsets) - 1), np.float32)
+        sizes, every = np.diff(offsets), np.ones(len(offsets) - 1, bool)
+        jobs = []
+        for item, length in enumerate(lengths):
+            if wanted is not None or not item:
+                chosen = every if wanted is None else wanted[item]
+                members = np.pad(np.flatnonzero(chosen.repeat(sizes)), (0, _TILE))
+                states = np.flatnonzero(chosen)
+                groups = _Groups(len(states), states, np.append(0, sizes[chosen].cumsum()), members)
+            for first in range(0, length, _CHUNK_FRAMES):
+                rows = item, slice(first, min(first + _CHUNK_FRAMES, length))
+                jobs.append((frames[rows], scores[rows], groups))
 
-        def work(chunks: np.ndarray) -> None:
-            scratch = frames.new_empty((size + len(table) * _TILE + 1) * LANES)
-            addresses = tuple(part.data_ptr() for part in (frames, table, groups, scores, scratch))
-            for first in (chunks * _CHUNK_FRAMES).tolist():
-                _score(addresses, first, min(first + _CHUNK_FRAMES, count), size, states)
+        def work(numbers: np.ndarray) -> None:
+            most = _CHUNK_FRAMES * table.shape[1] + (sizes.max() + 2 * _TILE) * _PASS_FRAMES
+            scratch = np.empty(most, np.float32)
+            for own, result, groups in map(jobs.__getitem__, numbers.tolist()):
+                _score(_Scoring(*own.shape, result.shape[1], own, table, result, scratch), groups)
 
-        share_out(work, np.full(-(-count // _CHUNK_FRAMES), _CHUNK_FRAMES * table.numel() // 32))
-        return scores
+        share_out(work, np.array([own.size * len(g.members) // 32 for own, _, g in jobs], int))
+        return torch.from_numpy(scores)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         expanded, coefficients = ctx.saved_tensors
-        by_frame = ctx.needs_input_grad[0]
-        sums, frame_sums, _ = accumulate(expanded, coefficients, ctx.offsets, grad, None, by_frame)
-        return frame_sums if by_frame else None, sums.float(), None
+        by_frame, frames = ctx.needs_input_grad[0], expanded.flatten(0, 1)
+        real = frame_mask(torch.tensor(ctx.lengths), grad.shape[1])[..., None]
+        weights = (grad.where(real, 0) if grad[~real[..., 0]].any() else grad).flatten(0, 1)
+        sums, rows, _ = accumulate(frames, coefficients, ctx.offsets, weights, None, by_frame)
+        return rows.reshape(expanded.shape) if by_frame else None, sums.float(), None, None, None
+
+
+class _Scoring(NamedTuple):
+    count: int
+    size: int
+    width: int
+    frames: np.ndarray  # (count, size)
+    table: np.ndarray  # (G, size)
+    scores: np.ndarray  # (count, width)
+    scratch: np.ndarray
+
+
+class _Groups(NamedTuple):
+    """The states to score. State ``k`` has the Gaussians ``members[offsets[k]:offsets[k + 1]]``."""
+
+    count: int
+    states: np.ndarray
+    offsets: np.ndarray
+    members: np.ndarray  # with a spare tile at the end
 
 
 @kernel
-def _score(addresses: tuple[int, ...], begin: int, end: int, size: int, states: int) -> None:
-    """Score frames ``begin:end``, one to a lane. The table is ``(G / 6, K, 6)``."""
-    frames, table = point(addresses[0], np.float32), point(addresses[1], np.float32)
-    offsets, scores = point(addresses[2], np.int64), point(addresses[3], np.float32)
-    lanes, zero = point(addresses[4], np.float32), splat(np.float32(0))
-    inputs, densities = lanes + LANES, lanes + (1 + size) * LANES
-    for t in range(begin, end, LANES):
-        count, made = LANES if t + LANES < end else end - t, 0
-        for lane in range(LANES):
-            frame = frames + (t + (lane if lane < count else 0)) * size
-            for k in range(size):
-                inputs[k * LANES + lane] = frame[k]
-        for state in range(states):
-            first, last = offsets[state], offsets[state + 1]
-            while made < last:
-                a = b = c = d = e = f = zero
-                for k in range(size):
-                    x, row = load(inputs, k * LANES), table + (made * size + k * _TILE)
-                    a, b = multiply_add(x, row[0], a), multiply_add(x, row[1], b)
-                    c, d = multiply_add(x, row[2], c), multiply_add(x, row[3], d)
-                    e, f = multiply_add(x, row[4], e), multiply_add(x, row[5], f)
-                for density in (a, b, c, d, e, f):
-                    store(densities, made * LANES, density)
-                    made += 1
-            peak = load(densities, first * LANES)
-            if last > first + 1:
-                for gaussian in range(first + 1, last):
-                    peak = maximum(load(densities, gaussian * LANES), peak)
-                total = zero
-                for gaussian in range(first, last):
-                    total += exp(load(densities, gaussian * LANES) - peak)
+def _score(scoring: _Scoring, chosen: _Groups) -> None:
+    """Frames go one to a lane. The Gaussians are taken in runs that stay in the cache."""
+    job, groups = pointers(scoring), pointers(chosen)
+    passes, size = (job.count + _PASS_FRAMES - 1) // _PASS_FRAMES, job.size
+    for t in range(passes * _PASS_FRAMES):
+        frame, lane = job.frames + min(t, job.count - 1) * size, t % _PASS_FRAMES
+        for k in range(size):
+            job.scratch[(t - lane) * size + k * _PASS_FRAMES + lane] = frame[k]
+    first = 0
+    while first < groups.count:
+        end = first + 1
+        while end < groups.count and (groups.offsets[end] - groups.offsets[first]) * size < _RUN:
+            end += 1
+        for number in range(passes):
+            _score_run(job, groups, first, end, number * _PASS_FRAMES)
+        first = end
+
+
+@inline
+def _score_run(job: _Scoring, groups: _Groups, first: int, end: int, t: int) -> None:
+    inputs, lanes = job.scratch + t * job.size, job.scratch + _CHUNK_FRAMES * job.size
+    densities, ready = lanes + _PASS_FRAMES, 0  # Those ready begin with the state's first.
+    for group in range(first, end):
+        members = groups.members + groups.offsets[group]
+        count = groups.offsets[group + 1] - groups.offsets[group]
+        while ready < count:
+            _tile(job.table, members + ready, job.size, inputs, densities + ready * _PASS_FRAMES)
+            ready += _TILE
+        ready -= count
+        for half in range(0, _PASS_FRAMES, LANES):
+            own = densities + half
+            peak = load(own, 0)
+            if count > 1:
+                for k in range(1, count):
+                    peak = maximum(load(own, k * _PASS_FRAMES), peak)
+                total = splat(np.float32(0))
+                for k in range(count):
+                    total += exp(load(own, k * _PASS_FRAMES) - peak)
                 peak += log(total)
-            store(lanes, 0, peak)
-            for lane in range(count):
-                scores[(t + lane) * states + state] = lanes[lane]
+            store(lanes, half, peak)
+            for k in range(ready):
+                store(own, k * _PASS_FRAMES, load(own, (count + k) * _PASS_FRAMES))
+        scores = job.scores + (t * job.width + groups.states[group])
+        for lane in range(min(_PASS_FRAMES, job.count - t)):
+            scores[lane * job.width] = lanes[lane]
+
+
+@inline
+def _tile(table: Pointer, members: Pointer, size: int, inputs: Pointer, out: Pointer) -> None:
+    """The log densities of six Gaussians at ``_PASS_FRAMES`` frames."""
+    p, q, r = table + members[0] * size, table + members[1] * size, table + members[2] * size
+    u, v, w = table + members[3] * size, table + members[4] * size, table + members[5] * size
+    a = b = c = d = e = f = a2 = b2 = c2 = d2 = e2 = f2 = splat(np.float32(0))
+    for k in range(size):
+        x = load(inputs, k * _PASS_FRAMES)
+        a, b, c = multiply_add(x, p[k], a), multiply_add(x, q[k], b), multiply_add(x, r[k], c)
+        d, e, f = multiply_add(x, u[k], d), multiply_add(x, v[k], e), multiply_add(x, w[k], f)
+        if _PASS_FRAMES > LANES:
+            x = load(inputs, k * _PASS_FRAMES + LANES)
+            a2, b2 = multiply_add(x, p[k], a2), multiply_add(x, q[k], b2)
+            c2, d2 = multiply_add(x, r[k], c2), multiply_add(x, u[k], d2)
+            e2, f2 = multiply_add(x, v[k], e2), multiply_add(x, w[k], f2)
+    for row, (low, high) in enumerate(((a, a2), (b, b2), (c, c2), (d, d2), (e, e2), (f, f2))):
+        store(out, row * _PASS_FRAMES, low)
+        if _PASS_FRAMES > LANES:
+            store(out, row * _PASS_FRAMES + LANES, high)
 
 
 @kernel

@@ -1,7 +1,7 @@
 """Gaussian mixtures with diagonal or full covariances."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from adaptkit.devices import full_precision
 from adaptkit.errors import InputError
-from adaptkit.features.frames import frame_mask
 from adaptkit.models.emissions import Emissions
 from adaptkit.models.statistics import GaussianStats, TransformStats
 
@@ -111,15 +110,12 @@ class GaussianMixture(Emissions):
         )
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
-        # Large terms cancel in the expanded form, which half precision would not survive.
-        with full_precision(features.device):
-            frames, coefficients = features.flatten(0, 1).to(self.means.dtype), self._coefficients()
-            shape = (*features.shape[:2], self.num_states)
-            if lengths is None or len(features) == 1 or not _has_kernels(frames):
-                return self._score(frames, coefficients).view(shape)
-            real = frame_mask(lengths, shape[1]).flatten().nonzero()[:, 0]
-            scores = self._score(frames[real], coefficients)
-            return scores.new_zeros(len(frames), shape[2]).index_copy_(0, real, scores).view(shape)
+        return self._score(features, lengths, None)
+
+    def score(self, features: Tensor, lengths: Tensor, wanted: np.ndarray) -> Tensor:
+        if type(self).forward is not GaussianMixture.forward:
+            return self(features, lengths)
+        return self._score(features, lengths, wanted)
 
     def blank_statistics(self) -> GaussianStats:
         """The statistics of no frames."""
@@ -151,6 +147,18 @@ class GaussianMixture(Emissions):
             matrices[:, rows, others] = matrices[:, others, rows] = squares[:, : len(rows)]
             return GaussianStats(sums[:, 0], sums[:, 1 : 1 + size], matrices), likelihood
         return GaussianStats(sums[:, 0], sums[:, 1 : 1 + size], squares[:, :size]), likelihood
+
+    def total_statistics(
+        self, parts: Iterable[tuple[Tensor, Tensor, Tensor]]
+    ) -> tuple[GaussianStats, Tensor]:
+        """The sum of :meth:`statistics` over batches of ``(features, weights, columns)``."""
+        total, likelihood = self.blank_statistics(), self.means.new_zeros((), dtype=torch.float64)
+        # Each call costs in proportion to the model, and is quicker with each state's frames together.
+        for features, weights, columns in _joined_batches(parts, _CHUNK_CELLS // total.sum_xx[0].numel() // 8):
+            order = columns.argsort(stable=True)
+            stats, own = self.statistics(features[order], weights[order], columns[order])
+            total, likelihood = total + stats, likelihood + own
+        return total, likelihood
 
     @torch.no_grad()
     def transform_statistics(
@@ -220,23 +228,35 @@ class GaussianMixture(Emissions):
             peak + blank.index_add(-1, self.owners, (values - peak[..., self.owners]).exp()).log()
         )
 
-    def _chunk_frames(self, frames: Tensor) -> int:
-        if _has_kernels(frames):
-            return _CHUNK_FRAMES
+    @property
+    def _chunk_frames(self) -> int:
         return max(min(_CHUNK_FRAMES, _CHUNK_CELLS // len(self.owners)), 1)
 
-    def _score(self, frames: Tensor, coefficients: Tensor) -> Tensor:
-        if len(frames) > (step := self._chunk_frames(frames)):
-            scores = frames.new_empty(len(frames), self.num_states)
-            for first in range(0, len(frames), step):
-                rows = slice(first, first + step)
-                scores[rows] = self._score(frames[rows], coefficients)
-            return scores
-        if _has_kernels(frames):
+    def _score(self, features: Tensor, lengths: Tensor | None, wanted: np.ndarray | None) -> Tensor:
+        # Large terms cancel in the expanded form, which half precision would not survive.
+        with full_precision(features.device):
+            (batch, count, _), coefficients = features.shape, self._coefficients()
+            frames = features.flatten(0, 1).to(self.means.dtype)
+            if not _has_kernels(frames):
+                parts = frames.split(self._chunk_frames)
+                scores = [self._log_sum(self._expand(part) @ coefficients.T) for part in parts]
+                return torch.cat(scores).view(batch, count, self.num_states)
             from adaptkit.models import mixture_kernels
 
-            return mixture_kernels.score(self._expand(frames), coefficients, self._offsets)
-        return self._log_sum(self._expand(frames) @ coefficients.T)
+            sizes = [count] * batch if lengths is None else lengths.clamp(max=count).tolist()
+            # Expanded frames are large for full covariances, so a long item goes in pieces.
+            step = max(_CHUNK_CELLS // (coefficients.shape[1] * max(batch, 1)), 1)
+            scores = [
+                mixture_kernels.score(
+                    self._expand(part.flatten(0, 1)).unflatten(0, part.shape[:2]),
+                    coefficients,
+                    self._offsets,
+                    [min(max(size - number * step, 0), step) for size in sizes],
+                    wanted,
+                )
+                for number, part in enumerate(frames.view(features.shape).split(step, 1))
+            ]
+            return scores[0] if len(scores) == 1 else torch.cat(scores, 1)
 
     def _flatten(
         self, features: Tensor, weights: Tensor, columns: Tensor | None
@@ -261,7 +281,7 @@ class GaussianMixture(Emissions):
             inputs = expanded, coefficients, self._offsets, weights, columns, by_frame
             return mixture_kernels.accumulate(*inputs)
         by_gaussian = torch.zeros_like(coefficients, dtype=torch.float64)
-        likelihood, step = by_gaussian.new_zeros(()), self._chunk_frames(frames)
+        likelihood, step = by_gaussian.new_zeros(()), self._chunk_frames
         terms = torch.empty_like(expanded[: len(frames) * by_frame])
         for first in range(0, len(frames), step):
             rows = slice(first, first + step)
@@ -276,6 +296,18 @@ class GaussianMixture(Emissions):
             if by_frame:
                 terms[rows] = shares @ coefficients
         return by_gaussian, terms, likelihood
+
+
+def _joined_batches(parts: Iterable[tuple[Tensor, ...]], least: int) -> Iterator[list[Tensor]]:
+    """Join tensors ``(B, T, ...)`` into ones of at least so many frames, ``(N, ...)``."""
+    waiting: list[list[Tensor]] = []
+    for part in parts:
+        waiting.append([tensor.flatten(0, 1) for tensor in part])
+        if sum(len(first) for first, *_ in waiting) >= least:
+            yield [torch.cat(alike) for alike in zip(*waiting, strict=True)]
+            waiting = []
+    if waiting:
+        yield [torch.cat(alike) for alike in zip(*waiting, strict=True)]
 
 
 def _joined(parts: list[Tensor]) -> Tensor:

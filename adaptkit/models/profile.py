@@ -59,7 +59,7 @@ class Profile:
         """Write one safetensors file."""
         tensors = {f"changes/{name}": value for name, value in self.changes.items()}
         tensors |= {f"state/{name}": value for name, value in self.state.items()}
-        header = {"format": "adaptkit-profile", "version": storage.FORMAT_VERSION}
+        header = {"format": "adaptkit-profile", "version": storage.VERSIONS["adaptkit-profile"]}
         header |= {name: getattr(self, name) for name in _FACTS} | {"sha256": _digest(tensors)}
         with atomic_file(path) as temporary:
             temporary.write_bytes(storage.serialize(tensors, {"adaptkit": json.dumps(header)}))

@@ -3,6 +3,7 @@
 import hashlib
 import importlib
 import json
+from collections import UserDict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -17,8 +18,9 @@ from torch import Tensor
 from adaptkit.component import Component
 from adaptkit.errors import InputError
 from adaptkit.files import atomic_folder
+from adaptkit.language import Lexicon
 
-FORMAT_VERSION = 1
+VERSIONS = {"adaptkit-model": 2, "adaptkit-profile": 1}
 DESCRIPTION, WEIGHTS = "model.json", "model.safetensors"
 # Training leaves these beside a model. They go when the model is replaced.
 _OWN_FILES = {DESCRIPTION, WEIGHTS, "metrics.csv", "tensorboard", ".DS_Store"}
@@ -39,7 +41,7 @@ def check_model_destination(folder: Path) -> None:
 def write_model(folder: Path, description: dict[str, Any], tensors: Mapping[str, Tensor]) -> None:
     check_model_destination(folder)
     weights = serialize(tensors)
-    header = {"format": "adaptkit-model", "version": FORMAT_VERSION}
+    header = {"format": "adaptkit-model", "version": VERSIONS["adaptkit-model"]}
     header["sha256"] = hashlib.sha256(weights).hexdigest()
     text = json.dumps(header | description, ensure_ascii=False, indent=1)
     with atomic_folder(folder) as temporary:
@@ -60,6 +62,24 @@ def read_model(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         return description, safetensors.torch.load(weights)
 
 
+def describe_lexicon(lexicon: Lexicon) -> dict[str, Any]:
+    """A string for each word, which takes far less time and memory to read than lists do."""
+    if any(unit.split() != [unit] for unit in lexicon.units):
+        return lexicon.to_dict()
+    return {word: "\t".join(map(" ".join, variants)) for word, variants in lexicon.items()}
+
+
+def build_lexicon(entries: dict[str, Any]) -> Lexicon:
+    """The inverse of :func:`describe_lexicon`. Version 1 has only lists."""
+    return Lexicon(_Spelled(entries))
+
+
+class _Spelled(UserDict[str, Any]):
+    def __getitem__(self, word: str) -> Any:
+        entry = self.data[word]
+        return [part.split() for part in entry.split("\t")] if isinstance(entry, str) else entry
+
+
 def serialize(tensors: Mapping[str, Tensor], metadata: dict[str, str] | None = None) -> bytes:
     copies = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
     return safetensors.torch.save(copies, metadata)
@@ -73,10 +93,10 @@ def raw_bytes(tensor: Tensor) -> bytes:
 def check_format(header: Mapping[str, Any], kind: str, path: Path) -> None:
     if header["format"] != kind:
         raise InputError(f"{path} is of format {header['format']!r}, not {kind!r}.")
-    if header["version"] > FORMAT_VERSION:
+    if header["version"] > VERSIONS[kind]:
         raise InputError(
             f"{path} has format version {header['version']}, and this adaptkit reads up to "
-            f"{FORMAT_VERSION}. Upgrade adaptkit."
+            f"{VERSIONS[kind]}. Upgrade adaptkit."
         )
 
 

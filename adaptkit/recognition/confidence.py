@@ -7,9 +7,15 @@ import torch
 from torch import Tensor
 
 from adaptkit.language.compiler import WordGraph
-from adaptkit.models import AcousticModel
+from adaptkit.models import AcousticModel, DecodingWeights
+from adaptkit.models.durations import mean_durations
 from adaptkit.recognition.hypothesis import Hypothesis
+from adaptkit.recognition.lattice import Lattice
 from adaptkit.search import Graph, log_partition
+
+# A lattice is rated so many words at a time, with some more on each side, so that the cost grows
+# with the length of the utterance and not with its square.
+_WINDOW_WORDS, _MARGIN_WORDS = 12, 3
 
 
 def with_posteriors(
@@ -40,14 +46,39 @@ def with_posteriors(
             scores = (scale * emissions[None, : len(hypothesis.columns), columns]).requires_grad_()
             total = log_partition(scores, twin, None, table, log_tails=tails)
             (posteriors,) = torch.autograd.grad(total.sum(), scores)
-            by_word = posteriors.new_zeros(scores.shape[1], len(numbers) + 1)
+            by_word = posteriors.new_zeros(scores.shape[1], len(numbers) + 2)  # The last is for no word.
             by_word = by_word.index_add_(1, owners, posteriors[0]).cpu().numpy()
             confidences = tuple(
-                min(float(by_word[first:end, numbers[word]].mean()), 1.0)
+                min(float(by_word[first:end, numbers.get(word, -1)].mean()), 1.0)
                 for word, (first, end) in zip(hypothesis, hypothesis.spans, strict=True)
             )
             rated.append(replace(hypothesis, confidences=confidences))
     return rated
+
+
+def with_lattice_posteriors(
+    hypothesis: Hypothesis,
+    log_emissions: Tensor,
+    lattice: Lattice,
+    durations: tuple[Tensor, Tensor],
+    weights: DecodingWeights,
+) -> Hypothesis:
+    """:func:`with_posteriors` for the best path of a lattice, given its emissions ``(T, P)``."""
+    spans, confidences = hypothesis.spans, list[float]()
+    for start in range(0, len(spans), _WINDOW_WORDS):
+        stop = start + _WINDOW_WORDS
+        first = spans[start - _MARGIN_WORDS][0] if start else 0
+        end = spans[stop + _MARGIN_WORDS][0] if stop + _MARGIN_WORDS < len(spans) else lattice.frames
+        part = replace(
+            hypothesis,
+            words=hypothesis.words[start:stop],
+            spans=tuple((a - first, b - first) for a, b in spans[start:stop]),
+            columns=hypothesis.columns[first:end],
+        )
+        graph = lattice.between(first, end).weighted(weights.language, weights.insertion_penalty)
+        scores, scale = log_emissions[None, first:end], weights.posterior_scale
+        confidences += with_posteriors([part], scores, durations, graph, scale)[0].confidences or ()
+    return replace(hypothesis, confidences=tuple(confidences))
 
 
 def with_fit(
@@ -71,9 +102,7 @@ def with_fit(
 @torch.no_grad()
 def implausible_words(hypothesis: Hypothesis, model: AcousticModel) -> list[str]:
     """Describe the words that last a third of their usual time, or three times it and a second."""
-    table, tails = (part.double().exp().cpu() for part in model.log_durations())
-    width, last = table.shape[1], table[:, -1] * tails / (1 - tails)
-    means = (table * torch.arange(1, width + 1)).sum(1) + last * (width + 1 / (1 - tails))
+    means = mean_durations(*model.log_durations()).cpu()
     usual = means.numpy()[hypothesis.columns] * (hypothesis.durations > 0)
     hop, found = model.front_end.hop_seconds, []
     for word, (first, end) in zip(hypothesis, hypothesis.spans, strict=True):

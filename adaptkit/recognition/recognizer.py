@@ -7,31 +7,43 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from adaptkit.checks import check_count
 from adaptkit.data import Corpus, Utterance
 from adaptkit.devices import checked_device
 from adaptkit.errors import InputError
 from adaptkit.features import Batch, FeatureLoader
-from adaptkit.language import Grammar, check_vocabulary
+from adaptkit.language import Grammar, Lexicon, Units, check_vocabulary
 from adaptkit.language.compiler import WordGraph, compile_grammar, spelled_by
 from adaptkit.models import AcousticModel, DecodingWeights, Profile
+from adaptkit.models.durations import mean_durations
 from adaptkit.progress import track
-from adaptkit.recognition.confidence import with_fit, with_posteriors
+from adaptkit.recognition.confidence import with_fit, with_lattice_posteriors, with_posteriors
 from adaptkit.recognition.hypothesis import Hypothesis, read_paths
+from adaptkit.recognition.lattice import FirstPass, Lattice, as_language_model
 from adaptkit.search import Paths, log_partition, nbest, viterbi
+from adaptkit.search.tree import Pruning
 
 logger = logging.getLogger(__name__)
 
 Transcripts = Sequence[Sequence[str]]
+# What each item of a batch may say: one transcript, or anything in its lattice.
+Constraints = Sequence[Sequence[str] | Lattice]
 Profiles = Mapping[str, Profile]
 Result = TypeVar("Result")
 
 # Exact search is the quicker up to about this many states, and keeps 5 bytes a state and frame.
-_EXACT_STATES, _EXACT_CELLS = 8_000, 100_000_000
+_EXACT_STATES, _EXACT_ARCS, _EXACT_CELLS = 8_000, 20_000, 100_000_000
+_CROSS_WORD_GROWTH = 6
 # Beams in units of log posterior. An alignment has few rivals, and so can afford a wide one.
 _RECOGNITION_BEAM, _ALIGNMENT_BEAM = 16.0, 80.0
+# The first pass's beam in units of the language weight, which follows the emissions' range.
+_TREE_BEAM, _MAX_TOKENS = 12.0, 4000
+# The share of that beam which a lattice keeps: for one best path, and for anything else.
+_NARROW_LATTICE, _WIDE_LATTICE = 0.25, 0.5
 
 
 class Recognizer:
@@ -39,7 +51,8 @@ class Recognizer:
 
     ``recognize``, ``nbest`` and ``align`` take utterances and give results by id, in the same
     order. ``best_paths``, ``best_strings`` and ``log_total`` take one batch's log emissions and
-    are differentiable, for losses and adaptation methods to build on.
+    are differentiable, for losses and adaptation methods to build on. For a large vocabulary,
+    give them the batch's :meth:`lattices`.
 
     Args:
         model: It is used as it is, not copied.
@@ -47,6 +60,7 @@ class Recognizer:
         weights: By default the model's own.
         beam: By default recognition is exact unless the graph or the utterance is very large.
             ``math.inf`` makes it always exact.
+        max_tokens: The most hypotheses that a large vocabulary's search keeps at any frame.
         device: Moves the model there.
     """
 
@@ -57,14 +71,18 @@ class Recognizer:
         *,
         weights: DecodingWeights | None = None,
         beam: float | None = None,
+        max_tokens: int | None = None,
         device: torch.device | str | None = None,
     ) -> None:
         self.model = model if device is None else model.to(checked_device(device))
         self.weights, self.beam = weights or model.weights, beam
+        self.max_tokens = max_tokens
         lexicon, units = model.lexicon, model.units
         self.grammar = Grammar.loop(lexicon) if grammar is None else spelled_by(grammar, lexicon)
         # Shared with every copy: adaptation changes neither the units nor the lexicon.
         self._compiled = lru_cache(1)(lambda grammar: compile_grammar(grammar, lexicon, units))
+        self._first_pass = lru_cache(1)(lambda grammar: _first_pass(grammar, lexicon, units))
+        self._kept: dict[str, Lattice] | None = None
         self._transcript = lru_cache(4096)(
             lambda words: compile_grammar(Grammar.sequence(words), lexicon, units)
         )
@@ -80,6 +98,23 @@ class Recognizer:
     def adapted(self, profile: Profile | None) -> Self:
         """This recogniser for one speaker."""
         return self if profile is None else self.using(profile.apply(self.model))
+
+    def rescoring(self) -> Self:
+        """A recogniser that searches each utterance in full once, and after that only its lattice.
+
+        Its copies share the lattices, which go by the utterances' ids. This makes repeated passes
+        of adaptation cheap. It changes nothing for a small grammar.
+        """
+        twin = copy.copy(self)
+        twin._kept = {}
+        return twin
+
+    def within(self, lattice: Lattice) -> Self:
+        """This recogniser with one utterance's lattice as its grammar."""
+        twin = copy.copy(self)
+        twin.grammar = lattice.grammar
+        twin._first_pass = lru_cache(1)(lambda grammar: None)
+        return twin
 
     def batches(self, utterances: Iterable[Utterance]) -> FeatureLoader:
         """The utterances' features, on the model's device."""
@@ -112,8 +147,10 @@ class Recognizer:
 
         def listed(recognizer: Recognizer, batch: Batch) -> list[list[Hypothesis]]:
             emissions = recognizer.model(batch.features, batch.lengths)
-            paths = recognizer.best_strings(emissions, batch.lengths, count)
-            return [[h for h in row if h.found] for row in recognizer.read_strings(paths, batch)]
+            lattices = recognizer.lattices(emissions, batch.lengths)
+            paths = recognizer.best_strings(emissions, batch.lengths, count, lattices)
+            rows = recognizer.read_strings(paths, batch, lattices)
+            return [[hypothesis for hypothesis in row if hypothesis.found] for row in rows]
 
         return self._each(utterances, profiles, "Recognising", listed)
 
@@ -145,19 +182,57 @@ class Recognizer:
         self, batch: Batch, transcripts: Transcripts | None = None, *, confidence: bool = False
     ) -> list[Hypothesis]:
         """Recognise one batch, or align it to ``transcripts``."""
-        emissions = self.model(batch.features, batch.lengths)
-        paths = self.best_paths(emissions, batch.lengths, transcripts)
-        hypotheses = self.read(paths, batch.sizes, transcripts)
-        for utterance, hypothesis in zip(batch.utterances, hypotheses, strict=True):
-            if math.isnan(hypothesis.score):
+        allowed: Constraints | None = transcripts or self._recalled(batch)
+        if allowed is None or (confidence and transcripts):
+            emissions = self.model(batch.features, batch.lengths)
+        else:
+            emissions = self.model.score(batch.features, batch.lengths, self.columns(allowed))
+        if allowed is None:
+            wide = confidence or self._kept is not None
+            allowed = self._search(emissions, batch.lengths, wide)
+            if allowed is not None and self._kept is not None:
+                self._kept.update(zip((u.id for u in batch.utterances), allowed, strict=True))
+        lattices = [each for each in allowed or () if isinstance(each, Lattice)]
+        hypotheses = self.read(self.best_paths(emissions, batch.lengths, allowed), batch.sizes, allowed)
+        for row, (utterance, found) in enumerate(zip(batch.utterances, hypotheses, strict=True)):
+            if math.isnan(found.score) or (lattices and math.isnan(lattices[row].links.score)):
                 raise InputError(f"The model scores utterance {utterance.id} as NaN. Retrain it.")
         if not confidence:
             return hypotheses
-        scale = self.weights.posterior_scale
+        scale, durations = self.weights.posterior_scale, self.log_durations()
+        if lattices:
+            rows = zip(hypotheses, emissions, lattices, strict=True)
+            return [with_lattice_posteriors(*row, durations, self.weights) for row in rows]
         # Forward-backward keeps several times as much as Viterbi, and cannot prune.
         if transcripts is not None or _too_large([self.graph], 4 * emissions.shape[1]):
             return with_fit(hypotheses, emissions, scale)
-        return with_posteriors(hypotheses, emissions, self.log_durations(), self.graph, scale)
+        return with_posteriors(hypotheses, emissions, durations, self.graph, scale)
+
+    def lattices(self, log_emissions: Tensor, lengths: Tensor) -> list[Lattice] | None:
+        """What each item may have said, by a pruned pass; ``None`` if ``graph`` is searched whole.
+
+        That is so for a small grammar, and for any but an n-gram model or a word loop.
+        """
+        return self._search(log_emissions, lengths, wide=True)
+
+    @property
+    def pruning(self) -> tuple[float, int]:
+        """The beam and the limit on tokens with which :meth:`lattices` searches."""
+        unit = max(self.weights.language, self.model.weights.language, 1.0)
+        beam = _TREE_BEAM * unit if self.beam is None else self.beam
+        tokens = _MAX_TOKENS if self.max_tokens is None else self.max_tokens
+        return beam, check_count("max_tokens", tokens)
+
+    def _search(self, emissions: Tensor, lengths: Tensor, wide: bool) -> list[Lattice] | None:
+        if self.beam == math.inf or (first_pass := self._first_pass(self.grammar)) is None:
+            return None
+        (beam, tokens), means = self.pruning, mean_durations(*self.model.log_durations())
+        pruning = Pruning(beam, tokens, beam * (_WIDE_LATTICE if wide else _NARROW_LATTICE))
+        return first_pass(emissions, lengths.tolist(), means, self.weights, pruning)
+
+    def _recalled(self, batch: Batch) -> list[Lattice] | None:
+        kept, names = self._kept or {}, [utterance.id for utterance in batch.utterances]
+        return [kept[name] for name in names] if kept.keys() >= set(names) else None
 
     @property
     def graph(self) -> WordGraph:
@@ -165,11 +240,24 @@ class Recognizer:
         weights = self.weights
         return self._compiled(self.grammar).weighted(weights.language, weights.insertion_penalty)
 
-    def graphs(self, transcripts: Transcripts | None) -> list[WordGraph]:
-        """A graph with no weights for each transcript; or else the grammar's one graph."""
+    def graphs(self, transcripts: Constraints | None) -> list[WordGraph]:
+        """A graph for each lattice, or with no weights for each transcript; or else ``graph``."""
         if transcripts is None:
             return [self.graph]
-        return [self._transcript(self.spell(words)) for words in transcripts]
+        weights = self.weights.language, self.weights.insertion_penalty
+        return [
+            each.graph.weighted(*weights)
+            if isinstance(each, Lattice)
+            else self._transcript(self.spell(each))
+            for each in transcripts
+        ]
+
+    def columns(self, transcripts: Constraints) -> np.ndarray:
+        """``(B, P)`` bool: the states that each item's graph has, for ``model.score``."""
+        wanted = np.zeros((len(transcripts), self.model.units.num_columns), bool)
+        for row, each in zip(wanted, self.graphs(transcripts), strict=True):
+            row[each.graph.columns.numpy()] = True
+        return wanted
 
     def spell(self, words: Sequence[str]) -> tuple[str, ...]:
         """The words as the lexicon spells them."""
@@ -190,14 +278,16 @@ class Recognizer:
         return self.model.log_durations(self.weights.duration)
 
     def best_paths(
-        self, log_emissions: Tensor, lengths: Tensor, transcripts: Transcripts | None = None
+        self, log_emissions: Tensor, lengths: Tensor, transcripts: Constraints | None = None
     ) -> Paths:
-        """Viterbi search through the grammar, or through each item's transcript."""
+        """Viterbi search through the grammar, or through each item's transcript or lattice."""
         graphs, (table, tails) = self.graphs(transcripts), self.log_durations()
         graph = graphs[0].graph if transcripts is None else [each.graph for each in graphs]
         huge = _too_large(graphs, log_emissions.shape[1])
         beam = self.beam if transcripts is None else None
-        if beam is None and transcripts is None and (huge or _states(graphs) > _EXACT_STATES):
+        if transcripts and all(isinstance(each, Lattice) for each in transcripts):
+            beam = 2 * self.pruning[0]
+        elif beam is None and transcripts is None and (huge or _states(graphs) > _EXACT_STATES):
             beam = _RECOGNITION_BEAM / self.weights.posterior_scale
         elif beam is None and huge:
             beam = _ALIGNMENT_BEAM / self.weights.posterior_scale
@@ -205,36 +295,52 @@ class Recognizer:
         backend = "numba" if huge and beam != torch.inf else "auto"
         return viterbi(log_emissions, graph, lengths, table, backend, log_tails=tails, beam=beam)
 
-    def best_strings(self, log_emissions: Tensor, lengths: Tensor, count: int) -> Paths:
-        """The best paths of the grammar's ``count`` best word strings."""
-        table, tails = self.log_durations()
-        return nbest(log_emissions, self.graph.graph, lengths, table, log_tails=tails, count=count)
+    def best_strings(
+        self,
+        log_emissions: Tensor,
+        lengths: Tensor,
+        count: int,
+        lattices: Sequence[Lattice] | None = None,
+    ) -> Paths:
+        """The best paths of the ``count`` best word strings of the grammar, or of each lattice."""
+        graphs, (table, tails) = [g.graph for g in self.graphs(lattices)], self.log_durations()
+        graph = graphs[0] if lattices is None else graphs
+        return nbest(log_emissions, graph, lengths, table, log_tails=tails, count=count)
 
     def log_total(
         self,
         log_emissions: Tensor,
         lengths: Tensor,
-        transcripts: Transcripts | None = None,
+        transcripts: Constraints | None = None,
         scale: float = 1.0,
     ) -> Tensor:
-        """The log partition ``(B,)`` of the grammar or the transcripts, every score scaled."""
+        """The log partition ``(B,)`` of the grammar, transcripts or lattices, all scaled."""
         table, tails = self.model.log_durations(scale * self.weights.duration)
         graphs = [g.graph.with_weights(scale * g.graph.weights) for g in self.graphs(transcripts)]
         graph = graphs[0] if transcripts is None else graphs
         return log_partition(scale * log_emissions, graph, lengths, table, log_tails=tails)
 
     def read(
-        self, paths: Paths, sizes: Sequence[int], transcripts: Transcripts | None = None
+        self, paths: Paths, sizes: Sequence[int], transcripts: Constraints | None = None
     ) -> list[Hypothesis]:
         """The words of :meth:`best_paths`, given each item's number of frames."""
         graphs = self.graphs(transcripts) * (len(sizes) if transcripts is None else 1)
         return read_paths(paths, graphs, sizes, self.model.units, self.model.front_end.hop_seconds)
 
-    def read_strings(self, paths: Paths, batch: Batch) -> list[list[Hypothesis]]:
+    def read_strings(
+        self, paths: Paths, batch: Batch, lattices: Sequence[Lattice] | None = None
+    ) -> list[list[Hypothesis]]:
         """The words of :meth:`best_strings`, by item and rank."""
         count = paths.score.shape[1]
         sizes = [size for size in batch.sizes for _ in range(count)]
-        flat = self.read(Paths(*(part.flatten(0, 1) for part in paths)), sizes)
+        graphs = self.graphs(lattices) * (len(batch.sizes) if lattices is None else 1)
+        flat = read_paths(
+            Paths(*(part.flatten(0, 1) for part in paths)),
+            [graph for graph in graphs for _ in range(count)],
+            sizes,
+            self.model.units,
+            self.model.front_end.hop_seconds,
+        )
         return [flat[first : first + count] for first in range(0, len(flat), count)]
 
     @torch.no_grad()
@@ -273,6 +379,20 @@ def transcript(utterance: Utterance) -> tuple[str, ...]:
     if utterance.words is None:
         raise InputError(f"{utterance.origin or utterance.id}: the transcript is missing.")
     return utterance.words
+
+
+def _first_pass(grammar: Grammar, lexicon: Lexicon, units: Units) -> FirstPass | None:
+    """The pruned pass, if the grammar can have one and is too large to be searched exactly."""
+    if (model := as_language_model(grammar)) is None:
+        return None
+    automaton, states = model.automaton, 0
+    if len(automaton.labels) <= _EXACT_ARCS:
+        for label, _ in set(zip(automaton.labels.tolist(), automaton.targets.tolist(), strict=True)):
+            word = model.vocabulary[label]
+            states += 0 if word is None else sum(len(units.columns(p)) for p in lexicon[word])
+        if states * (_CROSS_WORD_GROWTH if units.cross_word else 1) <= _EXACT_STATES:
+            return None
+    return FirstPass(model, lexicon, units)
 
 
 def _states(graphs: list[WordGraph]) -> int:

@@ -112,7 +112,8 @@ class Alignments:
         tally, width = Tally(model, data), model.units.num_columns
         durations = DurationStats.zeros(width, model.device)
         for batch in track(data, "Aligning"):
-            emissions = model.emissions(observe(model, batch), batch.lengths)
+            wanted = tally.recognizer.columns(said(batch))
+            emissions = model.emissions.score(observe(model, batch), batch.lengths, wanted)
             paths = tally.recognizer.best_paths(emissions, batch.lengths, said(batch))
             tally.add(batch, paths.score)
             self._offsets.append(self._file.tell())

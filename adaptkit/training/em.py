@@ -111,10 +111,8 @@ class EMTrainer:
 @torch.no_grad()
 def gather(model: AcousticModel, alignments: Alignments) -> GaussianStats:
     """The mixtures' statistics along fixed alignments, over all processes."""
-    total = model.mixture.blank_statistics()
-    for batch, columns, *_ in alignments:
-        total += model.mixture.statistics(observe(model, batch), columns >= 0, columns)[0]
-    return total.all_reduce()
+    parts = ((observe(model, batch), columns >= 0, columns) for batch, columns, *_ in alignments)
+    return model.mixture.total_statistics(parts)[0].all_reduce()
 
 
 def fit_durations(
@@ -144,8 +142,8 @@ def _baum_welch(
     table, tails = (part.detach().requires_grad_() for part in model.log_durations())
     for batch in track(data, "Baum-Welch"):
         with torch.no_grad():
-            features = observe(model, batch)
-            emissions = model.emissions(features, batch.lengths).requires_grad_()
+            features, wanted = observe(model, batch), tally.recognizer.columns(said(batch))
+            emissions = model.emissions.score(features, batch.lengths, wanted).requires_grad_()
         graphs = [each.graph for each in tally.recognizer.graphs(said(batch))]
         with torch.enable_grad():
             totals = log_partition(emissions, graphs, batch.lengths, table, log_tails=tails)

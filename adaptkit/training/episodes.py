@@ -260,7 +260,7 @@ def _align(recognizer: Recognizer, corpus: Corpus) -> Iterator[_Take]:
     model = recognizer.model
     for batch in recognizer.batches(corpus):
         observed, transcripts = model.observe(batch.features, batch.lengths), said(batch)
-        emissions = model.emissions(observed, batch.lengths)
+        emissions = model.emissions.score(observed, batch.lengths, recognizer.columns(transcripts))
         paths = recognizer.best_paths(emissions, batch.lengths, transcripts)
         for row, (size, score) in enumerate(zip(batch.sizes, paths.score.tolist(), strict=True)):
             if score > -torch.inf:

@@ -112,7 +112,7 @@ class GMMRecipe(Recipe):
         """A model with one Gaussian for each tied state."""
         assert self.tying is not None
         alignments = Alignments(first, run.data(first.front_end, run.rest))
-        units, size = self.tying.tie(first, alignments, run.words), first.front_end.num_features
+        units, size = self.tying.tie(first, alignments), first.front_end.num_features
         mixture = GaussianMixture(units.num_columns, size, 1, self.covariance)
         model = AcousticModel(first.front_end, units, first.lexicon, mixture)
         replace(self.em, updates=1).iterate(model, alignments.data, False, alignments)

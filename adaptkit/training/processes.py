@@ -3,6 +3,7 @@
 import atexit
 import os
 
+import numpy as np
 import torch
 from torch import distributed
 
@@ -42,3 +43,11 @@ def _joined() -> bool:
 def _leave() -> None:
     if _joined():
         distributed.destroy_process_group()
+
+
+def union(own: np.ndarray) -> np.ndarray:
+    """The distinct values of all processes' arrays, sorted."""
+    parts = [own] * count()
+    if count() > 1:
+        torch.distributed.all_gather_object(parts, own)
+    return np.unique(np.concatenate(parts))

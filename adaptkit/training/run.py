@@ -20,6 +20,8 @@ logger = logging.getLogger(__name__)
 
 # A dozen parameters are tuned on the held-out speech, so more would only be missed in training.
 _HELD_OUT_SHARE, _HELD_OUT_SECONDS = 0.1, 1800
+# Training reads its features dozens of times. This holds about nine hours of them.
+_MEMORY_BYTES = 512 << 20
 
 
 class TrainingRun:
@@ -67,7 +69,7 @@ class TrainingRun:
         parts = [self.rest, self.held_out] if corpus is self.corpus else [corpus]
         for part in parts:
             if id(part) not in self._loaders:
-                self._loaders[id(part)] = part, FeatureLoader(front_end, part)
+                self._loaders[id(part)] = part, FeatureLoader(front_end, part, memory_bytes=_MEMORY_BYTES)
         loaders = [self._loaders[id(part)][1] for part in parts]
         return TrainingData(loaders, corpus.speakers, self._aligner)
 

@@ -79,7 +79,7 @@ class SATRecipe(Recipe):
         front_end, lexicon = first.front_end, first.lexicon
         alignments = Alignments(first, run.data(front_end, run.rest))
         tying, size = self.base.tying, front_end.num_features
-        units = first.units if tying is None else tying.tie(first, alignments, run.words)
+        units = first.units if tying is None else tying.tie(first, alignments)
         projection = Projection(size, 0, size).to(run.device)
         statics = size // first.feature_blocks
         # LDA finds no more directions than there are states, and the last of them are poor.

@@ -3,7 +3,7 @@
 import heapq
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,24 +13,28 @@ from scipy.cluster import hierarchy
 from torch import Tensor
 
 from adaptkit.errors import InputError
-from adaptkit.language.units import BOUNDARY, Tree, Units
+from adaptkit.language.units import BOUNDARY, PLACES, Tree, Units
 from adaptkit.models import AcousticModel, GaussianMixture
 from adaptkit.models.estimation import blend_mixtures, split_mixture, update_mixture
 from adaptkit.models.statistics import all_reduce
 from adaptkit.recognition.recognizer import said
+from adaptkit.training import processes
+from adaptkit.training.contexts import ContextCodes
 from adaptkit.training.data import Aligned, Alignments, observe
 
-Context = tuple[str, int, str, str]
 Question = tuple[str, tuple[str, ...]]
 
-_SIDES = {"left": 2, "right": 3}
+# Where a context has the answer to each kind of question.
+_SIDES = {"left": 2, "right": 3, "place": 4}
+# With less speech, contexts across words spread it too thinly.
+_CROSS_WORD_SECONDS = 3600
 _VARIANCE_FLOOR = 0.01
 _BACKOFF_SIZES = (1, 2, 2, 4, 4, 4)
 
 
 @dataclass(kw_only=True)
 class StateTying:
-    """Splits each state by its neighbours in the word, for as long as the data bears it out.
+    """Splits each state by its neighbours, for as long as the data bears it out.
 
     The questions come from clustering the units, so any language will do.
 
@@ -39,12 +43,15 @@ class StateTying:
         min_frames: The least speech for each.
         min_gain: The least log likelihood that a split must gain.
         backoff: The share of each tied state's weight that goes to a mixture of all its contexts.
+        cross_word: Whether contexts reach into the neighbouring words, and include the place in
+            the word. By default they do from an hour of speech on.
     """
 
     states: int = 2000
     min_frames: float = 100.0
     min_gain: float = 300.0
     backoff: float = 0.25
+    cross_word: bool | None = None
 
     def __post_init__(self) -> None:
         if not (self.states > 0 and self.min_frames > 0 and self.min_gain >= 0):
@@ -53,55 +60,64 @@ class StateTying:
             raise InputError(f"backoff must be at least 0 and below 1, not {self.backoff}.")
 
     @torch.no_grad()
-    def tie(self, model: AcousticModel, alignments: Alignments, words: Iterable[str]) -> Units:
+    def tie(self, model: AcousticModel, alignments: Alignments, words: Iterable[str] = ()) -> Units:
         """Make context-dependent units, and relabel ``alignments`` with their columns.
 
         Args:
             model: The one that made the alignments.
             alignments: Of the training speech.
-            words: All that any process's transcripts have, in the lexicon's spelling.
+            words: Not needed: the contexts are those that the alignments have.
         """
         old, recognizer = model.units, alignments.data.aligner.recognizer(model)
-        spellings = {spelling for word in words for spelling in model.lexicon[word]}
-        contexts = sorted({context for spelling in spellings for context in old.contexts(spelling)})
-        numbers = {context: number for number, context in enumerate(contexts)}
-        numbered = {s: [numbers[context] for context in old.contexts(s)] for s in spellings}
+        seconds = float(alignments.durations.frames.sum()) * model.front_end.hop_seconds
+        cross_word = seconds >= _CROSS_WORD_SECONDS if self.cross_word is None else self.cross_word
+        coder = ContextCodes(old, cross_word)
+
+        def coded(aligned: Aligned) -> np.ndarray:
+            paths = aligned.states.cpu().numpy(), aligned.durations.cpu().numpy()
+            rows = zip(recognizer.graphs(said(aligned.batch)), *paths, strict=True)
+            return np.stack([coder.of_path(*row) for row in rows])
+
+        seen = np.array([-1])
+        for aligned in alignments:
+            seen = np.union1d(seen, coded(aligned))
+        seen = processes.union(seen)
 
         def in_context(aligned: Aligned) -> Tensor:
-            """Each frame's context. Silence's columns follow the contexts."""
-            rows = []
-            for graph, states in zip(
-                recognizer.graphs(said(aligned.batch)), aligned.states, strict=True
-            ):
-                table = graph.graph.columns.numpy() + len(contexts) - old.num_speech_columns
-                for head, spelling in graph.chains:
-                    table[head : head + len(numbered[spelling])] = numbered[spelling]
-                rows.append(torch.from_numpy(table).to(states)[states].where(states >= 0, -1))
-            return torch.stack(rows)
+            """Each frame's context, counting from 1. Silence and padding are 0."""
+            return torch.from_numpy(seen.searchsorted(coded(aligned))).to(model.device)
 
-        silent = old.num_columns - old.num_speech_columns
-        sums = torch.zeros(len(contexts) + silent, 1 + 2 * model.emissions.num_features)
-        sums = sums.to(model.device, torch.float64)
+        size = len(seen), 1 + 2 * model.emissions.num_features
+        sums = torch.zeros(size, dtype=torch.float64, device=model.device)
         for aligned in alignments:
-            labels = in_context(aligned)
-            x = observe(model, aligned.batch)[labels >= 0].double()
-            sums.index_add_(0, labels[labels >= 0], torch.cat([x[:, :1] ** 0, x, x * x], 1))
-        moments = all_reduce(sums).cpu().numpy()[: len(contexts)]
-        units = Units(old.lengths, old.silences, self.grow(old, contexts, moments))
-        columns = [units.column(*context) for context in contexts]
-        columns += [*range(units.num_speech_columns, units.num_columns), -1]
-        table = torch.tensor(columns, device=model.device)
-        alignments.relabel(lambda aligned: table[in_context(aligned)], units.num_columns)
+            x = observe(model, aligned.batch).flatten(0, 1).double()
+            sums.index_add_(0, in_context(aligned).flatten(), torch.cat([x[:, :1] ** 0, x, x * x], 1))
+        contexts = coder.decode(seen[1:])
+        asked = [context if cross_word else context[:4] for context in contexts]
+        trees = self.grow(old, asked, all_reduce(sums).cpu().numpy()[1:])
+        units = Units(old.lengths, old.silences, trees, cross_word)
+        table = torch.tensor([-1, *(units.column(*c) for c in contexts)], device=model.device)
+
+        def relabeled(aligned: Aligned) -> Tensor:
+            silence = aligned.columns - old.num_speech_columns
+            return table[in_context(aligned)].where(silence < 0, silence + units.num_speech_columns)
+
+        alignments.relabel(relabeled, units.num_columns)
         return units
 
     def grow(
-        self, units: Units, contexts: list[Context], moments: np.ndarray
+        self, units: Units, contexts: Sequence[tuple], moments: np.ndarray
     ) -> dict[str, list[Tree]]:
-        """Grow all trees together, best split first, from sums of ``[1, x, x * x]`` by context."""
+        """Grow all trees together, best split first, from sums of ``[1, x, x * x]`` by context.
+
+        A context is ``(unit, position, left, right)``, and may go on with its place in the word.
+        """
         questions = _questions(units, contexts, moments)
+        facts = [np.unique(own, return_inverse=True) for own in zip(*contexts, strict=True)]
         answers = np.zeros((len(questions), len(contexts)), bool)
         for row, (side, members) in zip(answers, questions, strict=True):
-            row[:] = np.isin([context[_SIDES[side]] for context in contexts], members)
+            values, numbers = facts[_SIDES[side]]
+            row[:] = np.isin(values, members)[numbers]
         trees: dict[str, list[Tree]] = {unit: [None] * n for unit, n in units.lengths.items()}
         queue: list[Any] = []
         order = itertools.count()
@@ -145,17 +161,18 @@ class StateTying:
         shared = GaussianMixture(len(numbers), own.num_features, 1, own.covariance).to(model.device)
         for size in _BACKOFF_SIZES:
             shared = split_mixture(shared, [size] * len(numbers))
-            stats = shared.blank_statistics()
-            for batch, columns, *_ in alignments:
-                stats += shared.statistics(observe(model, batch), columns >= 0, table[columns])[0]
+            stats, _ = shared.total_statistics(
+                (observe(model, batch), columns >= 0, table[columns])
+                for batch, columns, *_ in alignments
+            )
             update_mixture(shared, stats.all_reduce(), floor)
         model.emissions = blend_mixtures(own, shared, parents, self.backoff)
 
 
-def _questions(units: Units, contexts: list[Context], moments: np.ndarray) -> list[Question]:
+def _questions(units: Units, contexts: Sequence[tuple], moments: np.ndarray) -> list[Question]:
     """Every cluster of units that end alike (for the left) or begin alike (for the right)."""
     questions: list[Question] = []
-    for side in _SIDES:
+    for side in ("left", "right"):
         sums: dict[str, Any] = defaultdict(float)
         for (unit, position, *_), row in zip(contexts, moments, strict=True):
             if position == (units.lengths[unit] - 1 if side == "left" else 0) and row[0]:
@@ -167,6 +184,9 @@ def _questions(units: Units, contexts: list[Context], moments: np.ndarray) -> li
                 clusters.append(clusters[first] + clusters[second])
         # The boundary comes first, so that an unseen neighbour goes with the other neighbours.
         questions += [(side, cluster) for cluster in [(BOUNDARY,), *reversed(clusters)]]
+    if contexts and len(contexts[0]) > _SIDES["place"]:
+        sets = [("first", "only"), ("last", "only"), *((place,) for place in PLACES)]
+        questions += [("place", places) for places in sets]
     return questions
 
 

@@ -29,6 +29,7 @@ tying:
   min_frames: 100.0
   min_gain: 300.0
   backoff: 0.25
+  cross_word: null
 covariance: diagonal
 iterations: 5
 em:

@@ -2,6 +2,7 @@
 
 import logging
 import zlib
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +10,21 @@ from numba import extending, njit
 
 logger = logging.getLogger(__name__)
 
+_SEARCH = Path(__file__).parents[1]
+
+
 # Numba notices a change to a kernel's own file, but not to the files of what it calls. So every
-# kernel's cache is named after all the sources here.
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-_EDITION = f"{zlib.crc32(_SOURCES):08x}"
+# kernel's cache is named after all the sources here, and a tree search's after its own too.
+@cache
+def _edition(*folders: str) -> str:
+    paths = [path for name in folders for path in sorted((_SEARCH / name).glob("*.py"))]
+    return f"{zlib.crc32(b''.join(map(Path.read_bytes, paths))):08x}"
 
 
 def kernel(function: Any) -> Any:
     """A function that Python calls. It releases the GIL, and is cached where that is possible."""
-    function.__qualname__ += f"_{_EDITION}"
+    folders = ["cpu", "tree"] if ".search.tree." in function.__module__ else ["cpu"]
+    function.__qualname__ += f"_{_edition(*folders)}"
     options: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return njit(cache=True, **options)(function)

@@ -41,6 +41,18 @@ class _PointerType(types.CPointer):
 register_model(_PointerType)(models.PointerModel)
 
 
+class _RecordPointerType(_PointerType):
+    """Indexing it gives the record in place, so that its fields can be assigned to."""
+
+
+register_model(_RecordPointerType)(models.PointerModel)
+
+
+@lower_builtin(operator.getitem, _RecordPointerType, types.Integer)
+def _record(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return _advance(context, builder, signature, values)
+
+
 @type_callable(operator.add)
 def _type_advance(context: Any) -> Any:
     return lambda pointer, count: pointer if isinstance(pointer, _PointerType) else None
@@ -52,6 +64,8 @@ def _advance(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 def _pointer_to(kind: Any) -> _PointerType:
+    if isinstance(kind, types.Record):
+        return _RecordPointerType(kind)
     return _PointerType(kind.instance_type if isinstance(kind, types.NumberClass) else kind)
 
 
@@ -63,6 +77,25 @@ def point(typing: Any, address: Any, kind: Any) -> Any:
         return builder.inttoptr(values[0], context.get_value_type(signature.return_type))
 
     return _pointer_to(kind)(types.intp, kind), generate
+
+
+@intrinsic
+def pointers(typing: Any, fields: Any) -> Any:
+    """The same named tuple, with a pointer in place of each contiguous array."""
+    kinds = [_pointer_to(k.dtype) if isinstance(k, types.Array) else k for k in fields]
+    result = types.BaseTuple.from_types(kinds, fields.instance_class)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = zip(fields, cgutils.unpack_tuple(builder, values[0]), strict=True)
+        bare = [
+            context.make_array(kind)(context, builder, part).data
+            if isinstance(kind, types.Array)
+            else part
+            for kind, part in parts
+        ]
+        return context.make_tuple(builder, result, bare)
+
+    return result(fields), generate
 
 
 @intrinsic
@@ -112,11 +145,7 @@ class Arena(threading.local):
     def grow(self, sharers: int, cure: str) -> None:
         """Make room for what the kernel asked, as ``sharers`` threads may do at the same time."""
         needed = int(self._header[_TAKEN])
-        if needed * sharers > _memory():
-            raise InputError(
-                f"The search needs {needed * sharers / 1e9:,.1f} GB, and this machine has "
-                f"{_memory() / 1e9:,.1f} GB. {cure}"
-            )
+        check_memory(needed * sharers, cure)
         self._allocate(needed + needed // 4)
 
     def trim(self, kept: int = _KEPT_BYTES) -> None:
@@ -128,6 +157,15 @@ class Arena(threading.local):
         self._header = block[-block.ctypes.data % _LINE // 8 :]
         self._header[_SIZE] = self._header.nbytes
         self.address = self._header.ctypes.data
+
+
+def check_memory(needed: int, cure: str) -> None:
+    """Refuse a search that needs more bytes than the machine has."""
+    if needed > _memory():
+        raise InputError(
+            f"The search needs {needed / 1e9:,.1f} GB, and this machine has "
+            f"{_memory() / 1e9:,.1f} GB. {cure}"
+        )
 
 
 @cache

@@ -189,6 +189,16 @@ def first_lane(typing: Any, mask: Any) -> Any:
 
 
 @intrinsic
+def lowest_bit(typing: Any, mask: Any) -> Any:
+    """The first lane that is set in a result of :func:`bits`, which must not be 0."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], cgutils.true_bit)
+
+    return types.intp(types.intp), generate
+
+
+@intrinsic
 def choose(typing: Any, condition: Any, a: Any, b: Any) -> Any:
     """The scalar ``a if condition else b``, as ``a``'s type, with no branch to mispredict."""
     kind = types.unliteral(a)

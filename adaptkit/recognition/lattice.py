@@ -1,0 +1,129 @@
+"""Word lattices: the pruned first pass over a large vocabulary, and the graphs that it leaves."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from torch import Tensor
+
+from adaptkit.language import Arc, Grammar, Lexicon, NGram, Units
+from adaptkit.language.compiler import WordGraph, compile_grammar
+from adaptkit.language.prefix_tree import compile_tree
+from adaptkit.models import DecodingWeights
+from adaptkit.search import tree
+from adaptkit.search.automaton import Automaton
+
+# Speech that nothing fits would keep every word. Past this density, the best links are kept.
+_MOST_ARCS_PER_FRAME, _SPARE_ARCS = 1, 200
+# A link ends at its label, and the word's last unit may take this long after that.
+_LAST_UNIT_FRAMES = 30
+
+
+class FirstPass:
+    """Searches a prefix tree of the vocabulary, with the language model kept apart from it."""
+
+    def __init__(self, language_model: NGram, lexicon: Lexicon, units: Units) -> None:
+        self.language_model, self.lexicon, self.units = language_model, lexicon, units
+        graph, entries = compile_tree(language_model.vocabulary, lexicon, units)
+        self._search = tree.TreeSearch(graph, language_model.automaton, units.positions)
+        self._entries = entries[self._search.arcs].astype(np.float32)
+
+    def __call__(
+        self,
+        log_emissions: Tensor,
+        sizes: Sequence[int],
+        mean_durations: Tensor,
+        weights: DecodingWeights,
+        pruning: tree.Pruning,
+    ) -> list["Lattice"]:
+        """Durations count as geometric, with the given ``(P,)`` means."""
+        leaves = 1 / mean_durations.clamp(min=1.05)
+        durations = weights.duration * leaves.log(), weights.duration * (1 - leaves).log()
+        penalties = -weights.insertion_penalty * self._entries
+        found = self._search(log_emissions, sizes, *durations, penalties, weights.language, pruning)
+        return [Lattice(self, links, size) for links, size in zip(found, sizes, strict=True)]
+
+
+class Lattice:
+    """The part of a language model that one utterance may have used.
+
+    Its nodes are the model's histories and not moments in time, so a word string has one path,
+    with its exact probability, and every alignment of it is open to a later search.
+    """
+
+    def __init__(self, first_pass: FirstPass, links: tree.Lattice, frames: int) -> None:
+        self._first_pass, self.links, self.frames = first_pass, _thinned(links, frames), frames
+
+    @cached_property
+    def grammar(self) -> Grammar:
+        """The surviving words and histories. It accepts nothing if no path survived."""
+        automaton, links = self._first_pass.language_model.automaton, self.links
+        nodes = {automaton.start: 0}
+        arcs = self._arcs(np.arange(len(links.labels)), nodes)
+        finals = {nodes[state]: float(automaton.finals[state]) for state in links.finals.tolist()}
+        return Grammar(len(nodes), 0, tuple(arcs), finals)
+
+    @cached_property
+    def graph(self) -> WordGraph:
+        """The compiled ``grammar``."""
+        return compile_grammar(self.grammar, self._first_pass.lexicon, self._first_pass.units)
+
+    def between(self, first: int, end: int) -> WordGraph:
+        """The graph of the words that were heard in these frames, cut open at inner ends."""
+        links, automaton = self.links, self._first_pass.language_model.automaton
+        chosen = np.flatnonzero((links.ends >= first - _LAST_UNIT_FRAMES) & (links.firsts < end))
+        nodes = {-1 if first else automaton.start: 0}
+        arcs = self._arcs(chosen, nodes)
+        if first:
+            arcs += [Arc(0, node, None, 0.0) for node in range(1, len(nodes))]
+        finals = {
+            node: 0.0 if end < self.frames else float(automaton.finals[state])
+            for state, node in nodes.items()
+            if end < self.frames or state in links.finals
+        }
+        grammar = Grammar(len(nodes), 0, tuple(arcs), finals)
+        return compile_grammar(grammar, self._first_pass.lexicon, self._first_pass.units)
+
+    def _arcs(self, chosen: np.ndarray, nodes: dict[int, int]) -> list[Arc]:
+        model, links, arcs = self._first_pass.language_model, self.links, []
+        chosen = chosen[np.argsort(links.firsts[chosen], kind="stable")]
+        pairs = zip(links.sources[chosen].tolist(), links.labels[chosen].tolist(), strict=True)
+        for state, label in dict.fromkeys(pairs):
+            following, weight = model.automaton.step(state, label)
+            ends = nodes.setdefault(state, len(nodes)), nodes.setdefault(following, len(nodes))
+            arcs.append(Arc(*ends, model.vocabulary[label], weight))
+        return arcs
+
+
+def _thinned(links: tree.Lattice, frames: int) -> tree.Lattice:
+    """Narrow the lattice's beam until it has no more distinct arcs than its length allows."""
+    order, most = np.argsort(links.slacks), _MOST_ARCS_PER_FRAME * frames + _SPARE_ARCS
+    keys = (links.sources.astype(np.int64) << 32) + links.labels
+    firsts = np.sort(np.unique(keys[order], return_index=True)[1])
+    return links if len(firsts) <= most else links.within(float(links.slacks[order[firsts[most]]]))
+
+
+def as_language_model(grammar: Grammar) -> NGram | None:
+    """The grammar as a back-off model, if it is an n-gram model or a word loop."""
+    if isinstance(grammar, NGram):
+        return grammar
+    arcs = [arc for arc in grammar.arcs if arc.word is not None]
+    returns = [arc for arc in grammar.arcs if arc.word is None]
+    if (
+        (grammar.start, grammar.num_nodes, returns) != (0, 2, [Arc(1, 0, None, 0.0)])
+        or any(arc[:2] != (0, 1) for arc in arcs)
+        or 1 not in grammar.finals
+    ):
+        return None
+    automaton = Automaton(
+        start=0,
+        offsets=np.array([0, len(arcs), len(arcs)], np.int32),
+        labels=np.arange(len(arcs), dtype=np.int32),
+        weights=np.array([arc.log_weight for arc in arcs], np.float32),
+        targets=np.ones(len(arcs), np.int32),
+        back_offs=np.array([-1, 0], np.int32),
+        back_off_weights=np.zeros(2, np.float32),
+        finals=np.array([grammar.finals.get(0, -math.inf), max(grammar.finals.values())], "f"),
+    )
+    return NGram((arc.word for arc in arcs), automaton)

@@ -1,0 +1,226 @@
+"""Running the pruned pass over a batch, and keeping what lies near each item's best path."""
+
+import math
+import threading
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adaptkit.errors import InputError
+from adaptkit.search import layout
+from adaptkit.search.automaton import Automaton
+from adaptkit.search.cpu.compiling import kernel
+from adaptkit.search.cpu.memory import check_memory
+from adaptkit.search.cpu.simd import LANES
+from adaptkit.search.cpu.threads import share_out
+from adaptkit.search.graph import Graph
+from adaptkit.search.tree.space import DONE, NEEDS_SLOTS, UNDEFINED, Space, Task, new_space
+from adaptkit.search.tree.tokens import pass_tokens
+from adaptkit.search.tree.chains import chain_up
+from adaptkit.search.tree.look_ahead import empty_tables, rank_arcs
+from adaptkit.search.tree.outlook import stages_of
+
+_FEWEST_SLOTS, _LINKS_PER_FRAME = 1 << 12, 256
+# A pass that loses every path is repeated with twice the beam and tokens, up to this many times.
+_WIDENINGS = 3
+_BY_LINK = ("sources", "labels", "targets", "firsts", "ends", "slacks")
+
+
+class Pruning(NamedTuple):
+    """How much a pass keeps.
+
+    Attributes:
+        beam: Paths this far behind a frame's best are dropped.
+        max_tokens: The beam narrows while more tokens than this are alive.
+        lattice_beam: Whole paths this far behind the best are left out of the lattice.
+    """
+
+    beam: float = math.inf
+    max_tokens: int = 1 << 62
+    lattice_beam: float = math.inf
+
+
+class Lattice(NamedTuple):
+    """The labels on the paths that survived, with one entry for each time that one was heard.
+
+    Attributes:
+        score: The best path's; ``-inf`` if there is none, and NaN if the emissions hold one.
+        sources: The automaton's state before each label.
+        labels: The label.
+        targets: The state after it.
+        firsts: The frame at which its path last left a junction.
+        ends: The frame after its last.
+        slacks: How far the best whole path through it trails the best of all.
+        finals: The states in which paths end.
+        final_slacks: As ``slacks``, for those.
+        tokens: How many were alive in the average frame.
+    """
+
+    score: float
+    sources: np.ndarray
+    labels: np.ndarray
+    targets: np.ndarray
+    firsts: np.ndarray
+    ends: np.ndarray
+    slacks: np.ndarray
+    finals: np.ndarray
+    final_slacks: np.ndarray
+    tokens: float
+
+    def within(self, beam: float) -> Self:
+        """The part that a narrower ``lattice_beam`` would have kept."""
+        kept, ending = self.slacks <= beam, self.final_slacks <= beam
+        links = {name: getattr(self, name)[kept] for name in _BY_LINK}
+        return self._replace(
+            **links, finals=self.finals[ending], final_slacks=self.final_slacks[ending]
+        )
+
+
+class TreeSearch:
+    """A graph whose labels an automaton weighs, without the two ever being expanded into one.
+
+    The graph is meant to be a prefix tree, with each label on the arc that leads from a leaf back
+    to a junction, and those arcs in depth-first order. Any graph whose labelled arcs lead to
+    junctions gives right answers. The search runs on the CPU, in float32, without gradients.
+
+    Args:
+        graph: An arc of weight 0 inside a chain of states keeps that weight.
+        automaton: Weighs the graph's labels.
+        positions: For each column, which state of its unit it scores, counting from 0. A unit's
+            columns should lie side by side, in that order. This only guides the pruning.
+
+    Attributes:
+        arcs: The arcs of the graph whose weights each search is given.
+    """
+
+    def __init__(self, graph: Graph, automaton: Automaton, positions: Sequence[int]) -> None:
+        topology = layout.unpack(graph._layout.cpu().numpy(), 0)
+        self._chains = chain_up(topology, (graph.weights != 0).cpu().numpy())
+        self._ranked = rank_arcs(automaton, self._chains.labels)
+        self._stages, self._width = stages_of(positions), len(positions)
+        if graph._num_columns > self._width:
+            raise InputError(f"The graph uses {graph._num_columns} columns, not {self._width}.")
+        self._local = threading.local()
+        self.arcs = self._chains.arcs
+
+    def __call__(
+        self,
+        log_emissions: Tensor,
+        lengths: Sequence[int],
+        log_leaves: Tensor,
+        log_stays: Tensor,
+        weights: np.ndarray,
+        scale: float,
+        pruning: Pruning,
+    ) -> list[Lattice]:
+        """Give each item's lattice. Threads share out the items.
+
+        Args:
+            log_emissions: ``(B, T, P)``.
+            lengths: Each item's frames.
+            log_leaves: ``(P,)``, finite. A visit of ``d`` frames scores this ...
+            log_stays: ... plus ``d - 1`` times this, as in a plain HMM.
+            weights: One for each of ``arcs``.
+            scale: Multiplies the automaton's weights.
+            pruning: The limits.
+        """
+        emissions, leaves, stays = (
+            part.detach().to("cpu", torch.float32).contiguous().numpy()
+            for part in (log_emissions, log_leaves, log_stays)
+        )
+        _, frames, width = emissions.shape
+        if not leaves.shape == stays.shape == (width,) == (self._width,):
+            raise InputError(f"The emissions and durations must have {self._width} columns.")
+        if weights.shape != self.arcs.shape:
+            raise InputError(f"{len(self.arcs)} arcs, but weights of shape {weights.shape}.")
+        if len(lengths) != len(emissions) or not all(0 <= size <= frames for size in lengths):
+            raise InputError(f"lengths must be {len(emissions)} numbers from 0 to {frames}.")
+        if not (pruning.beam > 0 and pruning.max_tokens > 0 and pruning.lattice_beam >= 0):
+            raise InputError(f"beam and max_tokens must be positive, not as in {pruning}.")
+        weights, leaves = (np.pad(x.astype(np.float32), (0, LANES)) for x in (weights, leaves - stays))
+        lattices: dict[int, Lattice] = {}
+
+        def work(items: np.ndarray) -> None:
+            for item in items.tolist():
+                for factor in (1 << power for power in range(_WIDENINGS + 1)):
+                    task = Task(
+                        frames=lengths[item],
+                        width=width,
+                        emissions=emissions[item],
+                        stays=stays,
+                        leaves=leaves,
+                        weights=weights,
+                        # What the automaton forbids stays forbidden, even at weight 0.
+                        scale=np.float32(max(scale, 1e-20)),
+                        beam=np.float32(factor * pruning.beam),
+                        lattice_beam=np.float32(pruning.lattice_beam),
+                        max_tokens=min(factor * pruning.max_tokens, 1 << 62),
+                    )
+                    lattices[item] = self._search(task)
+                    if lattices[item].score != -math.inf:
+                        break
+
+        share_out(work, np.array(lengths) * 10_000)
+        return [lattices[item] for item in range(len(lengths))]
+
+    def _search(self, task: Task) -> Lattice:
+        """Results do not depend on the size of the space, so it can grow until the item fits."""
+        own = self._local.__dict__
+        if not own:
+            own.update(tables=empty_tables(self._chains, self._ranked))
+            own.update(slots=_FEWEST_SLOTS, links=_LINKS_PER_FRAME)
+        while True:
+            links = own["links"] * (task.frames + 1)
+            check_memory(100 * own["slots"] + 36 * links, "Narrow the beam, or split the input.")
+            space = new_space(own["slots"], links, task.width)
+            pass_tokens(task, self._stages, self._chains, self._ranked, own["tables"], space)
+            outcome = space.progress[0]["outcome"]
+            if outcome in (DONE, UNDEFINED):
+                return self._prune(task, space)
+            own["slots" if outcome == NEEDS_SLOTS else "links"] *= 2
+
+    def _prune(self, task: Task, space: Space) -> Lattice:
+        now = space.progress[0]
+        points, links = space.points[: now["points"]], space.links[: now["links"]]
+        last = now["first_point"] + np.flatnonzero(
+            points["junction"][now["first_point"] :] == self._chains.end
+        )
+        finals = points["history"][last]
+        totals = points["score"][last] + task.scale * self._ranked.finals[finals]
+        best = totals.max(initial=-np.inf) if now["outcome"] == DONE else np.nan
+        behind, slacks = (np.full(len(part), np.inf, np.float32) for part in (points, links))
+        if best > -np.inf:
+            behind[last] = best - totals
+            _look_back(points, links, behind, slacks)
+        limit = min(task.lattice_beam, np.finfo(np.float32).max)
+        kept, ending = np.flatnonzero(slacks <= limit), behind[last] <= limit
+        kept = kept[links["label"][kept] >= 0]
+        sources, targets = points[links["source"][kept]], points[links["target"][kept]]
+        # The last points were scored before the last shift.
+        return Lattice(
+            score=float(best + now["offset"] - now["shift"]),
+            sources=sources["history"],
+            labels=links["label"][kept],
+            targets=targets["history"],
+            firsts=sources["time"],
+            ends=targets["time"],
+            slacks=slacks[kept],
+            finals=finals[ending],
+            final_slacks=behind[last][ending],
+            tokens=now["total_tokens"] / (task.frames + 1),
+        )
+
+
+@kernel
+def _look_back(
+    points: np.ndarray, links: np.ndarray, behind: np.ndarray, slacks: np.ndarray
+) -> None:
+    """How far the best path through each point and link trails. Links were made in order."""
+    for k in range(len(links) - 1, -1, -1):
+        link = links[k]
+        slacks[k] = behind[link.target] + (points[link.target].score - link.score)
+        if slacks[k] < behind[link.source]:
+            behind[link.source] = slacks[k]

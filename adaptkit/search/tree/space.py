@@ -1,0 +1,110 @@
+"""What the pruned pass is given, and where it works."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from adaptkit.search.cpu.simd import LANES
+from adaptkit.search.tree.chains import CHAIN
+from adaptkit.search.tree.outlook import WINDOW
+
+# How a pass can end.
+DONE, UNDEFINED, NEEDS_SLOTS, NEEDS_LINKS = range(4)
+BINS = 128
+
+_TOKEN = np.dtype(
+    [
+        ("node", np.int32),
+        ("history", np.int32),
+        ("state", np.int32),  # The history, backed off as far as the labels ahead allow.
+        ("table", np.int32),  # Its look-ahead table, or 0 until that is needed.
+        ("collision", np.int32),  # The next token in its bucket.
+    ]
+)
+_LEAVER = np.dtype([("slot", np.int32), ("score", np.float32), ("origin", np.int32)])
+_POINT = np.dtype(
+    [("junction", np.int32), ("history", np.int32), ("time", np.int32), ("score", np.float32)]
+)
+_LINK = np.dtype(
+    [("source", np.int32), ("target", np.int32), ("label", np.int32), ("score", np.float32)]
+)
+_PROGRESS = np.dtype(
+    [
+        *[(name, np.int64) for name in ("outcome", "time", "tokens", "blocks", "free_block")],
+        *[(name, np.int64) for name in ("points", "first_point", "links", "total_tokens")],
+        ("offset", np.float64),  # All that has been taken from the scores.
+        ("shift", np.float32),  # The part of that which the coming frame has lost.
+        ("best", np.float32),
+        ("beam", np.float32),
+    ]
+)
+
+
+class Task(NamedTuple):
+    """One item and its settings."""
+
+    frames: int
+    width: int
+    emissions: np.ndarray  # (T, P)
+    stays: np.ndarray  # (P,) added for every frame of a visit
+    leaves: np.ndarray  # (P + 16,) added once for a visit, less the stay that its last frame lacks
+    weights: np.ndarray  # (exits + 16,)
+    scale: np.float32  # of the automaton's weights
+    beam: np.float32
+    lattice_beam: np.float32
+    max_tokens: int
+
+
+class Space(NamedTuple):
+    """A thread's workspace."""
+
+    slots: int  # a power of two
+    most_links: int
+    progress: np.ndarray  # one _PROGRESS
+    frame: np.ndarray  # (P,) the coming frame's scores
+    prospects: np.ndarray  # (1 + P + 16,) the same with their outlooks, after that of JUNCTION
+    outlooks: np.ndarray  # (WINDOW + 2, P + 16)
+    onward: np.ndarray  # (P,) scratch
+    alive: np.ndarray  # (blocks,) a bit for each slot
+    scores: np.ndarray  # (blocks, CHAIN, 16)
+    hopes: np.ndarray  # the same, with their outlooks
+    origins: np.ndarray  # the same, for the point at which each path last left a junction
+    columns: np.ndarray  # the same
+    leaves: np.ndarray  # (slots,) what leaving the chain adds
+    tokens: np.ndarray  # (slots + 1,) of _TOKEN. The last stands for a point as it is left.
+    buckets: np.ndarray  # (2 slots,) tokens by chain and history, or -1
+    leavers: np.ndarray  # (slots,) of _LEAVER
+    arrivals: np.ndarray  # (2 slots,) this frame's points by junction and history
+    points: np.ndarray  # of _POINT: the lattice's nodes
+    links: np.ndarray  # of _LINK, each with the score that it brought to its target
+    lanes: np.ndarray  # (16,) scratch
+    histogram: np.ndarray  # (BINS,) scratch
+
+
+def new_space(slots: int, links: int, width: int) -> Space:
+    real, whole = np.float32, np.int32
+    return Space(
+        slots=slots,
+        most_links=links,
+        progress=np.zeros(1, _PROGRESS),
+        frame=np.zeros(width, real),
+        prospects=np.zeros(1 + width + LANES, real),
+        outlooks=np.zeros((WINDOW + 2) * (width + LANES), real),
+        onward=np.zeros(width, real),
+        alive=np.zeros(slots // LANES, np.int64),
+        scores=np.full(CHAIN * slots, -np.inf, real),
+        hopes=np.full(CHAIN * slots, -np.inf, real),
+        origins=np.zeros(CHAIN * slots, whole),
+        columns=np.zeros(CHAIN * slots, whole),
+        leaves=np.zeros(slots, real),
+        tokens=np.zeros(slots + 1, _TOKEN),
+        buckets=np.full(2 * slots, -1, whole),
+        leavers=np.empty(slots, _LEAVER),
+        arrivals=np.full(2 * slots, -1, whole),
+        points=np.empty(links + 1, _POINT),
+        links=np.empty(links, _LINK),
+        lanes=np.empty(LANES, real),
+        histogram=np.empty(BINS, whole),
+    )
+
+
