@@ -26,8 +26,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         device = checked_device(options.device)
     except InputError as error:
         parser.error(str(error))
+    if options.model is not None and not (options.model / "model.json").is_file():
+        parser.error(f"{options.model} holds no model; give a folder that adaptkit train made")
     clock = time.process_time if options.cpu_time else time.perf_counter
-    bench = Bench(device, options.corpora, options.tiny, clock)
+    bench = Bench(device, options.corpora, options.tiny, clock, options.librispeech, options.model)
 
     results: list[Result] = []
     notes, failed, threads = [], False, torch.get_num_threads()
@@ -57,7 +59,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    listing = [f"  {name:16}{row.__doc__ or ''}".splitlines()[0] for name, row in ROWS.items()]
+    listing = [f"  {name:17}{row.__doc__ or ''}".splitlines()[0] for name, row in ROWS.items()]
     parser = argparse.ArgumentParser(
         "python -m benchmarks",
         description="Time adaptkit beside its peers, on one thread unless a row says otherwise.",
@@ -71,7 +73,14 @@ def _parser() -> argparse.ArgumentParser:
         "--corpora",
         type=Path,
         default=os.environ.get("ADAPTKIT_CORPORA") or None,
-        help="the folder that holds an4/; ADAPTKIT_CORPORA by default",
+        help="the folder that holds an4/ and lm/; ADAPTKIT_CORPORA by default",
+    )
+    add("--librispeech", type=Path, metavar="DIR", help="the folder that holds train-clean-5/")
+    add(
+        "--model",
+        type=Path,
+        metavar="DIR",
+        help="a model of LibriSpeech; by default one is trained",
     )
     add("--out", type=Path, default=Path("results/benchmarks"), help="for the table and the plot")
     add("--cpu-time", action="store_true", help="count CPU time, for a machine that is busy")

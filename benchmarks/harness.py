@@ -49,8 +49,8 @@ class Result:
         work: What adaptkit did.
         beside: What that is compared with.
         kind: ``faster`` is their time over ours, and should reach the target. ``time`` and
-            ``memory`` are ours over theirs, and ``seconds`` is ours alone: these should stay
-            under it.
+            ``memory`` are ours over theirs, ``megabytes`` is our memory less theirs, and
+            ``seconds`` is ours alone: these should stay under it.
     """
 
     work: str
@@ -64,6 +64,8 @@ class Result:
     def figure(self) -> float:
         if self.kind == "seconds":
             return self.ours.seconds
+        if self.kind == "megabytes":
+            return (self.ours.bytes - self.theirs.bytes) / 1e6
         if self.kind == "memory":
             return self.ours.bytes / self.theirs.bytes if self.theirs.bytes else math.nan
         ratio = self.ours.seconds / self.theirs.seconds
@@ -82,15 +84,19 @@ class Bench:
 
     Attributes:
         device: For adaptkit, and for the peers that are written in torch.
-        corpora: The folder that holds ``an4/``.
+        corpora: The folder that holds ``an4/`` and ``lm/``.
         tiny: Check the answers on very small work, and measure nothing.
         clock: Wall time by default.
+        librispeech: The folder that holds ``train-clean-5/``.
+        model: A model of that speech, to use instead of training one.
     """
 
     device: torch.device
     corpora: Path | None = None
     tiny: bool = False
     clock: Callable[[], float] = time.perf_counter
+    librispeech: Path | None = None
+    model: Path | None = None
 
     def size(self, full: Size, tiny: Size) -> Size:
         return tiny if self.tiny else full

@@ -88,10 +88,11 @@ def decode(
     beam: float = 1e10,
     decodable: Callable[[np.ndarray], Any] = kaldi_hmm_gmm.DecodableCtc,
     least_tokens: int = 0,
+    **settings: float,
 ) -> list[Decoded]:
     """The labels and the score of each best path. By default the inputs are log emissions."""
     # With no least number of tokens, the decoder need not sort them at every frame.
-    options = kaldi_hmm_gmm.FasterDecoderOptions(beam=beam, min_active=least_tokens)
+    options = kaldi_hmm_gmm.FasterDecoderOptions(beam=beam, min_active=least_tokens, **settings)
     decoder, results = kaldi_hmm_gmm.FasterDecoder(fst, options), []
     for matrix in inputs:
         decoder.decode(decodable(matrix))

@@ -13,7 +13,13 @@ from matplotlib.figure import Figure
 
 from benchmarks.harness import Cost, Result
 
-_UNITS = {"faster": "x faster", "time": "x the time", "memory": "x the memory", "seconds": " s"}
+_UNITS = {
+    "faster": "x faster",
+    "time": "x the time",
+    "memory": "x the memory",
+    "seconds": " s",
+    "megabytes": " MB more",
+}
 _COLORS = {True: "tab:green", False: "tab:red", None: "tab:gray"}
 
 
@@ -46,9 +52,8 @@ def write(
     folder.mkdir(parents=True, exist_ok=True)
     text = "\n\n".join([machine(device), table(results), *notes])
     (folder / "results.md").write_text(text + "\n", encoding="utf-8")
-    _plot([r for r in results if r.kind != "seconds"], machine(device)).savefig(
-        folder / "ratios.png"
-    )
+    ratios = [r for r in results if r.kind not in ("seconds", "megabytes")]
+    _plot(ratios, machine(device)).savefig(folder / "ratios.png")
 
 
 def _plot(results: Sequence[Result], title: str) -> Figure:

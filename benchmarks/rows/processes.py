@@ -3,8 +3,6 @@
 import json
 import math
 import os
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -14,9 +12,8 @@ from pathlib import Path
 import adaptkit
 from benchmarks import an4
 from benchmarks.harness import Bench, Cost, Result, Unavailable, Work, peak_resident_bytes, row
+from benchmarks.programs import python
 from benchmarks.workloads import word_loop
-
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 
 
 @row
@@ -70,27 +67,17 @@ def training_memory(bench: Bench) -> Iterator[Result]:
     yield Result("Brief training, ten times the speech", ten, "AN4 once", one, kind="memory")
 
 
-def _python(code: str, *arguments: str, **environment: str) -> str:
-    return subprocess.run(
-        [sys.executable, "-c", code, *arguments],
-        env=os.environ | _ONE_THREAD | environment,
-        stdout=subprocess.PIPE,
-        text=True,
-        check=True,
-    ).stdout
-
-
 def _seconds(bench: Bench, program: list[str]) -> float:
     def clock() -> float:
         return sum(os.times()[2:4]) if bench.clock is time.process_time else bench.clock()
 
-    return replace(bench, clock=clock).time(lambda: _python(*program))
+    return replace(bench, clock=clock).time(lambda: python(*program))
 
 
 def _measure(call: str, **environment: str) -> Cost:
     """The CPU time of a call to a function below, and the peak memory of its whole process."""
     code = f"from {__name__} import _report, _search, _train; _report(lambda: {call})"
-    return Cost(*json.loads(_python(code, **environment).splitlines()[-1]))
+    return Cost(*json.loads(python(code, **environment).splitlines()[-1]))
 
 
 def _report(work: Work) -> None:

@@ -10,6 +10,7 @@ import torch
 
 import adaptkit
 from adaptkit import AcousticModel, Recognizer
+from adaptkit.features import Batch
 from adaptkit.language import Arc, Grammar, Lexicon
 from adaptkit.models import GeometricDurations
 from benchmarks import an4
@@ -26,17 +27,11 @@ def recognition(bench: Bench) -> Iterator[Result]:
     """AN4 from features to words, beside Kaldi's mixtures and decoder."""
     from benchmarks import kaldi
 
-    task, model = an4.task(bench), _geometric(an4.model(bench))
+    task, model = an4.task(bench), geometric(an4.model(bench))
     recognizer = Recognizer(model, an4.grammar(bench))
     batches = list(recognizer.batches(task.test))
-    names = [utterance.id for batch in batches for utterance in batch.utterances]
-    features = [
-        matrix[:size].cpu().numpy()
-        for batch in batches
-        for matrix, size in zip(
-            model.observe(batch.features, batch.lengths), batch.sizes, strict=True
-        )
-    ]
+    by_name = observed(model, batches)
+    names, features = list(by_name), list(by_name.values())
     words, fst = recognizer.graph.words, _transducer(recognizer)
     mixtures = kaldi.mixtures(model.mixture)
 
@@ -77,7 +72,7 @@ def pruning(bench: Bench) -> Iterator[Result]:
     """A 1,000-word bigram under a beam, beside Kaldi at the same rate of search errors."""
     from benchmarks import kaldi
 
-    recognizer = _with_bigram(_geometric(an4.model(bench)), 1000)
+    recognizer = _with_bigram(geometric(an4.model(bench)), 1000)
     works = _workloads(bench, recognizer, every=2)
     # Only the CPU prunes.
     on_host = [work.to(torch.device("cpu")) for work in works]
@@ -129,12 +124,23 @@ def strings(bench: Bench) -> Iterator[Result]:
     yield Result("10-best, AN4, duration tables", ten, "1-best", one, 3, "time")
 
 
-def _geometric(model: AcousticModel) -> AcousticModel:
+def geometric(model: AcousticModel) -> AcousticModel:
     """Give the model the only durations that Kaldi has, with the same means."""
     durations = GeometricDurations(model.units.num_speech_columns).to(model.device)
     durations.load_state_dict(durations.encode(torch.as_tensor(model.durations.mean)))
     model.durations = durations.requires_grad_(False)
     return model
+
+
+def observed(model: AcousticModel, batches: Sequence[Batch]) -> dict[str, np.ndarray]:
+    """Each utterance's ``(T, F)`` features as the mixtures see them."""
+    return {
+        utterance.id: matrix[:size].cpu().numpy()
+        for batch in batches
+        for utterance, matrix, size in zip(
+            batch.utterances, model.observe(batch.features, batch.lengths), batch.sizes, strict=True
+        )
+    }
 
 
 def _with_bigram(model: AcousticModel, size: int) -> Recognizer:
