@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,6 +17,8 @@ from adaptkit.language import kneser_ney, pruning
 from adaptkit.language.arpa_writing import write_arpa
 from adaptkit.language.kneser_ney import BEGIN, END, Ngrams
 from adaptkit.language.lexicon import Lexicon
+from adaptkit.language.ngram import NGram
+from adaptkit.language.ngram_tables import NGramTable, build_automaton
 from adaptkit.language.vocabulary import MARKERS, UNKNOWN, tokenize
 
 logger = logging.getLogger(__name__)
@@ -88,6 +90,24 @@ def estimate_arpa(
     write_arpa(out, model, words)
     sizes = sentences, len(tokens) - 2 * sentences, tuple(map(len, model))
     return ArpaSummary(*sizes, *held_out) if sentences > 1 else ArpaSummary(*sizes)
+
+
+def estimate_ngram(
+    sentences: Iterable[Sequence[str]], vocabulary: Sequence[str], order: int
+) -> NGram:
+    """An unpruned model in memory. The vocabulary has all the sentences' words, and any more."""
+    numbers = {word: number for number, word in enumerate(vocabulary, END + 1)}
+    tokens = kneser_ney.join(map(numbers.__getitem__, words) for words in sentences)
+    model = [n for n in kneser_ney.estimate(tokens, order, END + 1 + len(numbers)) if len(n)]
+    tables = [
+        NGramTable(
+            kneser_ney.spell(model[:size]),
+            ngrams.log_probabilities.astype(np.float32),
+            ngrams.back_offs.astype(np.float32),
+        )
+        for size, ngrams in enumerate(model, 1)
+    ]
+    return NGram([None, None, *vocabulary], build_automaton(tables, BEGIN, END))
 
 
 def _sentences(

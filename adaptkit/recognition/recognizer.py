@@ -328,16 +328,15 @@ class Recognizer:
         return read_paths(paths, graphs, sizes, self.model.units, self.model.front_end.hop_seconds)
 
     def read_strings(
-        self, paths: Paths, batch: Batch, lattices: Sequence[Lattice] | None = None
+        self, paths: Paths, batch: Batch | Sequence[int], lattices: Sequence[Lattice] | None = None
     ) -> list[list[Hypothesis]]:
-        """The words of :meth:`best_strings`, by item and rank."""
-        count = paths.score.shape[1]
-        sizes = [size for size in batch.sizes for _ in range(count)]
-        graphs = self.graphs(lattices) * (len(batch.sizes) if lattices is None else 1)
+        """The words of :meth:`best_strings` by item and rank, given the batch or its sizes."""
+        count, sizes = paths.score.shape[1], batch.sizes if isinstance(batch, Batch) else batch
+        graphs = self.graphs(lattices) * (len(sizes) if lattices is None else 1)
         flat = read_paths(
             Paths(*(part.flatten(0, 1) for part in paths)),
             [graph for graph in graphs for _ in range(count)],
-            sizes,
+            [size for size in sizes for _ in range(count)],
             self.model.units,
             self.model.front_end.hop_seconds,
         )

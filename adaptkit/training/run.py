@@ -10,7 +10,8 @@ import torch
 from adaptkit.data import Corpus
 from adaptkit.features import FeatureLoader, FrontEnd
 from adaptkit.files import atomic_file
-from adaptkit.language import Grammar, Lexicon
+from adaptkit.language import Grammar, Lexicon, NGram
+from adaptkit.language.estimation import estimate_ngram
 from adaptkit.models import AcousticModel
 from adaptkit.training import processes
 from adaptkit.training.data import Aligner, TrainingData
@@ -72,6 +73,12 @@ class TrainingRun:
                 self._loaders[id(part)] = part, FeatureLoader(front_end, part, memory_bytes=_MEMORY_BYTES)
         loaders = [self._loaders[id(part)][1] for part in parts]
         return TrainingData(loaders, corpus.speakers, self._aligner)
+
+    def language_model(self, order: int) -> NGram:
+        """An n-gram model of the transcripts of ``rest``, over all the ``words``."""
+        find = self.lexicon.find
+        sentences = ([find(word) or word for word in each.words or ()] for each in self.rest)
+        return estimate_ngram(sentences, sorted(self.words), order)
 
     def step(self, name: str, work: Callable[[], AcousticModel]) -> AcousticModel:
         """Give the model that ``work`` makes, or the one it made before the run was killed.

@@ -26,6 +26,9 @@ from adaptkit.search.tree.outlook import stages_of
 _FEWEST_SLOTS, _LINKS_PER_FRAME = 1 << 12, 256
 # A pass that loses every path is repeated with twice the beam and tokens, up to this many times.
 _WIDENINGS = 3
+# A path that always loses its token to another has no end to be judged by. It is taken to trail by
+# this much more, in the automaton's units, so that a wide enough lattice still misses nothing.
+_DEAD_END = 20.0
 _BY_LINK = ("sources", "labels", "targets", "firsts", "ends", "slacks")
 
 
@@ -195,6 +198,8 @@ class TreeSearch:
         if best > -np.inf:
             behind[last] = best - totals
             _look_back(points, links, behind, slacks)
+            lost = slacks == np.inf
+            slacks[lost] = _DEAD_END * max(task.scale, 1) + np.abs(links["score"][lost])
         limit = min(task.lattice_beam, np.finfo(np.float32).max)
         kept, ending = np.flatnonzero(slacks <= limit), behind[last] <= limit
         kept = kept[links["label"][kept] >= 0]
