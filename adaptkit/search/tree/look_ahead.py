@@ -12,7 +12,8 @@ import numpy as np
 
 from adaptkit.search.automaton import Automaton
 from adaptkit.search.cpu.compiling import inline, kernel, larger
-from adaptkit.search.cpu.simd import LANES
+from adaptkit.search.cpu.memory import Pointer
+from adaptkit.search.cpu.simd import LANES, choose
 from adaptkit.search.tree.chains import Chains
 
 _NOTHING = np.float32(-np.inf)
@@ -182,13 +183,6 @@ def _fill(
     """Write a table, given that of the back-off state, or 0 if there is none."""
     own, arcs, back_off = chains.nodes[node], ranked.arcs, ranked.back_off_weights[state]
     first, last = ranked.offsets[state], ranked.offsets[state + 1]
-    end = last
-    while first < end:
-        middle = (first + end) >> 1
-        if arcs[middle].rank < own.low:
-            first = middle + 1
-        else:
-            end = middle
     for cell in range(-1, own.num_exits):
         low, high, labelled = own.low, own.high, False
         if cell >= 0:
@@ -200,12 +194,23 @@ def _fill(
         elif backed:
             charge = back_off + tables.charges[backed + cell]
             following = tables.states[backed + cell]
-        while first < last and arcs[first].rank < low:
-            first += 1
-        arc = first
+        arc = first = _seek(arcs, first, last, low)
         while arc < last and arcs[arc].rank < high:
             charge, following = larger(arcs[arc].weight, charge), np.int32(state)
             arc += 1
         if labelled and arc > first:
             charge, following = arcs[first].weight, arcs[first].target
         tables.charges[table + cell], tables.states[table + cell] = charge, following
+
+
+@inline
+def _seek(arcs: Pointer, first: int, last: int, rank: int) -> int:
+    """The first of the arcs ``first:last`` that has at least this rank, by bisection."""
+    if first == last or arcs[first].rank >= rank:
+        return first
+    count = last - first
+    while count > 1:
+        half = count >> 1
+        first += choose(arcs[first + half].rank < rank, half, 0)
+        count -= half
+    return first + 1

@@ -36,7 +36,7 @@ _BLOCK, _EVERY_LANE = CHAIN * LANES, (1 << LANES) - 1
 # After the limit on tokens has narrowed the beam, it widens by this much a frame.
 _RECOVERY = 1.03
 # The share of the beam that a path has at a junction, where it is about to branch widely.
-_JUNCTION_BEAM = np.float32(0.75)
+_JUNCTION_BEAM = np.float32(0.6)
 
 
 @kernel
@@ -72,7 +72,10 @@ def _search(task: Task, stages: Stages, chains: Chains, ranked: Ranked, tables: 
                     token, score, origin = space.tokens[space.slots], point.score, k
                     token.node, token.history = point.junction, point.history
                     token.state, token.table = point.history, 0
-                if not token.table:
+                if not token.table:  # A table is dear, so first see whether it could matter.
+                    beam = now.beam * (_JUNCTION_BEAM if level >= 0 else np.float32(1))
+                    if _best_exit(task, chains, space, token.node) + score <= now.best - beam:
+                        continue
                     token.table = table_for(tables, chains, ranked, token.node, token.state)
                 _leave(task, chains, tables, space, token, score, origin)
         now.total_tokens += now.tokens
@@ -176,6 +179,15 @@ def _advance(space: Space, cutoff: float) -> int:
         blocks = block + 1
     now.best, now.blocks, now.free_block = largest_lane(peak), blocks, 0
     return leavers
+
+
+@inline
+def _best_exit(task: Task, chains: Chains, space: Space, node: int) -> float:
+    """The most that an exit adds to a hope, if the automaton charges nothing more."""
+    own, best = chains.nodes[node], _NOTHING
+    for way in range(own.first_exit, own.first_exit + own.num_exits):
+        best = larger(task.weights[way] + space.prospects[1 + chains.columns[way]], best)
+    return best
 
 
 @inline
