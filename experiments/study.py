@@ -59,7 +59,9 @@ class Study(Generic[Own]):
         folder, device = Path(self.settings.out) / "models" / digest, self.settings.device
         if folder.exists():
             return adaptkit.AcousticModel.load(folder, device)
-        return adaptkit.train(corpus, lexicon, recipe, out=folder, device=device)
+        return adaptkit.train(
+            corpus, lexicon, recipe, out=folder, device=device, guess_unknown=bool(lexicon)
+        )
 
     def score(self, name: str, corpus: Corpus, hypotheses: Mapping[str, Sequence[str]]) -> Score:
         """Score hypotheses, and keep them as ``hypotheses/NAME.trn``."""

@@ -1,5 +1,6 @@
 """The ``adaptkit`` command. Help is answered before anything slow is imported."""
 
+import os
 import sys
 from collections.abc import Sequence
 
@@ -18,6 +19,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     elif {"-h", "--help"} & set(words):
         print(usage.of(command))
     else:
+        # Torch then asks for huge pages, and large tensors cost far fewer page faults.
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
         from adaptkit.cli.jobs import launch
 
         launch(command, words)

@@ -218,7 +218,12 @@ class _Builder:
     def finish(self, words: tuple[str, ...]) -> WordGraph:
         count = len(self.columns)
         inner = np.delete(np.arange(count), np.cumsum(self.lengths, dtype=np.int64) - 1)
-        own = inner, inner + 1, np.zeros(len(inner), np.float32), np.full(len(inner), -1)
+        own: list[np.ndarray] = [
+            inner,
+            inner + 1,
+            np.zeros(len(inner), np.float32),
+            np.full(len(inner), -1),
+        ]
         sources, targets, weights, labels = (
             np.concatenate([chained, np.array(linked, chained.dtype)])
             for chained, linked in zip(own, zip(*self.arcs, strict=True), strict=True)

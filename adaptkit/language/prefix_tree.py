@@ -11,6 +11,7 @@ Where contexts stay within words, there is only one root.
 from array import array
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import count, product
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +48,7 @@ def compile_tree(vocabulary: Sequence[str | None], lexicon: Lexicon, units: Unit
     lefts = {BOUNDARY, *(units.edge(p[-1]) for words in beginnings.values() for p, _ in words)}
     rights = {BOUNDARY, *(units.edge(beginning[0]) for beginning in beginnings)}
     tree = _Builder(units, sorted(lefts), sorted(rights))
-    pairs = [beginning for beginning in beginnings if len(beginning) == 2]
+    pairs: list[Pronunciation] = [beginning for beginning in beginnings if len(beginning) == 2]
     # Beginnings that share states become neighbours, which keeps the look-ahead sharp.
     pairs.sort(key=lambda pair: units.states(pair[0], BOUNDARY, pair[1], "first"))
     first_units = tree.add_first_units(pairs)
@@ -63,8 +64,7 @@ class _Builder:
         self.units, self.lefts, self.rights = units, lefts, rights
         self.columns, self.parents = array("i"), array("i")
         self.arcs = array("i")  # The source, target and label of each arc but those from parents.
-        self.roots = {(a, b): 0 for a in lefts for b in rights}
-        self.roots = {contexts: _JUNCTIONS + n for n, contexts in enumerate(self.roots)}
+        self.roots = dict(zip(product(lefts, rights), count(_JUNCTIONS)))
         self.endings: dict[tuple[str, str, str], int] = {}
 
     def add_first_units(self, pairs: list[Pronunciation]) -> dict[Pronunciation, list[int]]:
@@ -109,14 +109,14 @@ class _Builder:
         for last in self._branch(pauses, map(tuple, self.units.silence_columns)).values():
             for right in self.rights:
                 self.arcs.extend((last, self.roots[BOUNDARY, right], -1))
-        count, arcs = len(self.columns), np.array(self.arcs).reshape(-1, 3)
+        states, arcs = len(self.columns), np.array(self.arcs).reshape(-1, 3)
         sources = np.concatenate([self.parents, arcs[:, 0]])
-        targets = np.concatenate([np.arange(count, dtype=np.int32), arcs[:, 1]])
-        labels = np.concatenate([np.full(count, -1, np.int32), arcs[:, 2]])
+        targets = np.concatenate([np.arange(states, dtype=np.int32), arcs[:, 1]])
+        labels = np.concatenate([np.full(states, -1, np.int32), arcs[:, 2]])
         rooted = (sources >= _JUNCTIONS) & (sources < _JUNCTIONS + len(self.roots))
         entries = rooted & ((labels >= 0) | ((targets >= 0) & (targets < speech)))
         for nodes in (sources, targets):
-            nodes[nodes >= _JUNCTIONS] -= _JUNCTIONS - count
+            nodes[nodes >= _JUNCTIONS] -= _JUNCTIONS - states
         junctions = len(self.roots) + len(self.endings)
         weights = torch.zeros(len(sources))
         graph = Graph(np.array(self.columns), sources, targets, weights, labels, junctions)
@@ -135,7 +135,7 @@ class _Builder:
 
     def _branch(self, parents: list[int], chains: Iterable[Columns]) -> dict[Columns, int]:
         """Add chains that share their beginnings and follow any parent. Gives their last states."""
-        ends, path, previous = {}, [parents[0]], ()
+        ends, path, previous = {}, [parents[0]], tuple[int, ...]()
         for chain in sorted(set(chains) - {()}):
             shared = 0
             while shared < len(previous) and previous[shared] == chain[shared]:

@@ -3,5 +3,6 @@
 from adaptkit.losses.base import SequenceLoss
 from adaptkit.losses.mce import MCELoss, mce_loss
 from adaptkit.losses.mmi import MMILoss
+from adaptkit.losses.word_mce import WordMCELoss
 
-__all__ = ["MCELoss", "MMILoss", "SequenceLoss", "mce_loss"]
+__all__ = ["MCELoss", "MMILoss", "SequenceLoss", "WordMCELoss", "mce_loss"]

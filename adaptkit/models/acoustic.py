@@ -137,7 +137,9 @@ class AcousticModel(nn.Module):
         """The same when only ``wanted (B, P)`` states will be read, which can be far quicker."""
         if type(self).forward is not AcousticModel.forward:
             return self(features, lengths)
-        return self._corrected(self.emissions.score(self.observe(features, lengths), lengths, wanted))
+        return self._corrected(
+            self.emissions.score(self.observe(features, lengths), lengths, wanted)
+        )
 
     def _corrected(self, scores: Tensor) -> Tensor:
         if self.speaker_transform is None:

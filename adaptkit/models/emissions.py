@@ -33,3 +33,9 @@ class Emissions(Component):
     def score(self, features: Tensor, lengths: Tensor, wanted: np.ndarray) -> Tensor:
         """The same when only ``wanted (B, P)`` states will be read. Override it to save work."""
         return self(features, lengths)
+
+    def score_cells(
+        self, features: Tensor, lengths: Tensor, frames: Tensor, columns: Tensor
+    ) -> Tensor:
+        """``(N,)`` scores of ``columns`` at ``frames``, which count through the padded batch."""
+        return self(features, lengths).flatten(0, 1)[frames, columns]

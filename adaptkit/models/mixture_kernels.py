@@ -56,6 +56,13 @@ def score(
     return _Score.apply(expanded, coefficients, offsets, lengths, wanted)
 
 
+def score_cells(
+    expanded: Tensor, coefficients: Tensor, offsets: np.ndarray, columns: Tensor
+) -> Tensor:
+    """Score each of ``(N, K)`` frames by the one state in ``columns (N,)``."""
+    return _ScoreCells.apply(expanded, coefficients, offsets, columns)
+
+
 def accumulate(
     expanded: Tensor,
     coefficients: Tensor,
@@ -63,8 +70,12 @@ def accumulate(
     weights: Tensor,
     columns: Tensor | None,
     by_frame: bool,
+    scores: np.ndarray | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The float32 CPU form of ``GaussianMixture._accumulate``."""
+    """The float32 CPU form of ``GaussianMixture._accumulate``.
+
+    Given ``scores``, shaped like the weights, it writes the log likelihoods there and sums nothing.
+    """
     (count, size), gaussians = expanded.shape, len(coefficients)
     spare = -size % LANES
     frames, table = (
@@ -81,14 +92,14 @@ def accumulate(
     least = _NEGLIGIBLE * float(max(shares.max(initial=0), -shares.min(initial=0)))
     frame_sums = np.zeros((count if by_frame else 0, size + spare), np.float32)
     # Fixed parts, summed in order, keep the result independent of the number of threads.
-    parts = min(4, 1 + count // 4096)
+    parts = min(4, 1 + count // max(4096, 4 * gaussians))
     sums, totals = np.zeros((parts, *table.shape)), np.zeros(parts)
     offsets = np.ascontiguousarray(offsets, np.int64)
 
     def work(chosen: np.ndarray) -> None:
         scratch = np.empty(gaussians + LANES, np.float32)
         for part in chosen.tolist():
-            arrays = frames, table, offsets, shares, states, sums[part], frame_sums, scratch
+            arrays = frames, table, offsets, shares, states, sums[part], frame_sums, scratch, scores
             addresses = tuple(0 if a is None or not a.size else a.ctypes.data for a in arrays)
             rows = count * part // parts, count * (part + 1) // parts
             totals[part] = _accumulate(addresses, *rows, size + spare, shares.shape[1], least)
@@ -131,7 +142,8 @@ class _Score(torch.autograd.Function):
             most = _CHUNK_FRAMES * table.shape[1] + (sizes.max() + 2 * _TILE) * _PASS_FRAMES
             scratch = np.empty(most, np.float32)
             for own, result, groups in map(jobs.__getitem__, numbers.tolist()):
-                _score(_Scoring(*own.shape, result.shape[1], own, table, result, scratch), groups)
+                arrays = own, table, result, scratch
+                _score(_Scoring(len(own), own.shape[1], len(sizes), *arrays), groups)
 
         share_out(work, np.array([own.size * len(g.members) // 32 for own, _, g in jobs], int))
         return torch.from_numpy(scores)
@@ -147,20 +159,40 @@ class _Score(torch.autograd.Function):
         return rows.reshape(expanded.shape) if by_frame else None, sums.float(), None, None, None
 
 
+class _ScoreCells(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, expanded: Tensor, coefficients: Tensor, offsets: np.ndarray, columns: Tensor
+    ) -> Tensor:
+        ctx.save_for_backward(expanded, coefficients, columns[:, None])
+        ctx.offsets, scores = offsets, np.zeros(len(columns), np.float32)
+        ones = torch.ones(len(columns), 1)
+        accumulate(expanded, coefficients, offsets, ones, columns[:, None], False, scores)
+        return torch.from_numpy(scores)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        (expanded, coefficients, columns), by_frame = ctx.saved_tensors, ctx.needs_input_grad[0]
+        inputs = expanded, coefficients, ctx.offsets, grad[:, None], columns, by_frame
+        sums, rows, _ = accumulate(*inputs)
+        return rows if by_frame else None, sums.float(), None, None
+
+
 class _Scoring(NamedTuple):
-    count: int
+    length: int
     size: int
     width: int
-    frames: np.ndarray  # (count, size)
+    frames: np.ndarray  # (length, size)
     table: np.ndarray  # (G, size)
-    scores: np.ndarray  # (count, width)
+    scores: np.ndarray  # (length, width)
     scratch: np.ndarray
 
 
 class _Groups(NamedTuple):
     """The states to score. State ``k`` has the Gaussians ``members[offsets[k]:offsets[k + 1]]``."""
 
-    count: int
+    length: int
     states: np.ndarray
     offsets: np.ndarray
     members: np.ndarray  # with a spare tile at the end
@@ -170,15 +202,15 @@ class _Groups(NamedTuple):
 def _score(scoring: _Scoring, chosen: _Groups) -> None:
     """Frames go one to a lane. The Gaussians are taken in runs that stay in the cache."""
     job, groups = pointers(scoring), pointers(chosen)
-    passes, size = (job.count + _PASS_FRAMES - 1) // _PASS_FRAMES, job.size
+    passes, size = (job.length + _PASS_FRAMES - 1) // _PASS_FRAMES, job.size
     for t in range(passes * _PASS_FRAMES):
-        frame, lane = job.frames + min(t, job.count - 1) * size, t % _PASS_FRAMES
+        frame, lane = job.frames + min(t, job.length - 1) * size, t % _PASS_FRAMES
         for k in range(size):
             job.scratch[(t - lane) * size + k * _PASS_FRAMES + lane] = frame[k]
     first = 0
-    while first < groups.count:
+    while first < groups.length:
         end = first + 1
-        while end < groups.count and (groups.offsets[end] - groups.offsets[first]) * size < _RUN:
+        while end < groups.length and (groups.offsets[end] - groups.offsets[first]) * size < _RUN:
             end += 1
         for number in range(passes):
             _score_run(job, groups, first, end, number * _PASS_FRAMES)
@@ -210,7 +242,7 @@ def _score_run(job: _Scoring, groups: _Groups, first: int, end: int, t: int) -> 
             for k in range(ready):
                 store(own, k * _PASS_FRAMES, load(own, (count + k) * _PASS_FRAMES))
         scores = job.scores + (t * job.width + groups.states[group])
-        for lane in range(min(_PASS_FRAMES, job.count - t)):
+        for lane in range(min(_PASS_FRAMES, job.length - t)):
             scores[lane * job.width] = lanes[lane]
 
 
@@ -266,6 +298,9 @@ def _accumulate(
                 store(shares, gaussian, exp(load(shares, gaussian) - peak))
                 total += sum_of_lanes(splat(0.0) + load(shares, gaussian))
             likelihood += weight * (peak + log(total))
+            if addresses[8]:
+                point(addresses[8], np.float32)[t * slots + slot] = peak + log(total)
+                continue
             for gaussian in range(count):
                 if shares[gaussian] < _NEGLIGIBLE * total:
                     continue

@@ -117,6 +117,17 @@ class GaussianMixture(Emissions):
             return self(features, lengths)
         return self._score(features, lengths, wanted)
 
+    def score_cells(
+        self, features: Tensor, lengths: Tensor, frames: Tensor, columns: Tensor
+    ) -> Tensor:
+        flat = features.flatten(0, 1).to(self.means.dtype)
+        if type(self).forward is not GaussianMixture.forward or not _has_kernels(flat):
+            return super().score_cells(features, lengths, frames, columns)
+        from adaptkit.models import mixture_kernels
+
+        expanded = self._expand(flat).index_select(0, frames)
+        return mixture_kernels.score_cells(expanded, self._coefficients(), self._offsets, columns)
+
     def blank_statistics(self) -> GaussianStats:
         """The statistics of no frames."""
         squares = self.means if self.covariance == "diagonal" else self.regressions
@@ -153,8 +164,10 @@ class GaussianMixture(Emissions):
     ) -> tuple[GaussianStats, Tensor]:
         """The sum of :meth:`statistics` over batches of ``(features, weights, columns)``."""
         total, likelihood = self.blank_statistics(), self.means.new_zeros((), dtype=torch.float64)
-        # Each call costs in proportion to the model, and is quicker with each state's frames together.
-        for features, weights, columns in _joined_batches(parts, _CHUNK_CELLS // total.sum_xx[0].numel() // 8):
+        # Each call costs in proportion to the model, and gains from frames sorted by state.
+        for features, weights, columns in _joined_batches(
+            parts, _CHUNK_CELLS // total.sum_xx[0].numel() // 8
+        ):
             order = columns.argsort(stable=True)
             stats, own = self.statistics(features[order], weights[order], columns[order])
             total, likelihood = total + stats, likelihood + own

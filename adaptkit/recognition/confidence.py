@@ -46,7 +46,9 @@ def with_posteriors(
             scores = (scale * emissions[None, : len(hypothesis.columns), columns]).requires_grad_()
             total = log_partition(scores, twin, None, table, log_tails=tails)
             (posteriors,) = torch.autograd.grad(total.sum(), scores)
-            by_word = posteriors.new_zeros(scores.shape[1], len(numbers) + 2)  # The last is for no word.
+            by_word = posteriors.new_zeros(
+                scores.shape[1], len(numbers) + 2
+            )  # The last is for no word.
             by_word = by_word.index_add_(1, owners, posteriors[0]).cpu().numpy()
             confidences = tuple(
                 min(float(by_word[first:end, numbers.get(word, -1)].mean()), 1.0)
@@ -68,7 +70,9 @@ def with_lattice_posteriors(
     for start in range(0, len(spans), _WINDOW_WORDS):
         stop = start + _WINDOW_WORDS
         first = spans[start - _MARGIN_WORDS][0] if start else 0
-        end = spans[stop + _MARGIN_WORDS][0] if stop + _MARGIN_WORDS < len(spans) else lattice.frames
+        end = (
+            spans[stop + _MARGIN_WORDS][0] if stop + _MARGIN_WORDS < len(spans) else lattice.frames
+        )
         part = replace(
             hypothesis,
             words=hypothesis.words[start:stop],

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from torch import Tensor
@@ -14,6 +15,15 @@ from adaptkit.models import DecodingWeights
 from adaptkit.search import tree
 from adaptkit.search.automaton import Automaton
 
+BEAM, MAX_TOKENS = 12.0, 5000
+"""The defaults. The beam is in units of the language weight, which follows the emissions' range."""
+
+# The share of the beam that a lattice keeps: for one best path, and for anything else.
+_NARROW, _WIDE = 0.25, 0.5
+# A model with more n-grams than this is not even measured up for an exact search.
+_FEW_NGRAMS = 20_000
+# About how many times the states a grammar's graph needs where contexts reach across words.
+_CROSS_WORD_GROWTH = 6
 # Speech that nothing fits would keep every word. Past this density, the best links are kept.
 _MOST_ARCS_PER_FRAME, _SPARE_ARCS = 1, 200
 # A link ends at its label, and the word's last unit may take this long after that.
@@ -29,17 +39,34 @@ class FirstPass:
         self._search = tree.TreeSearch(graph, language_model.automaton, units.positions)
         self._entries = entries[self._search.arcs].astype(np.float32)
 
+    @classmethod
+    def beyond(cls, states: int, grammar: Grammar, lexicon: Lexicon, units: Units) -> Self | None:
+        """The pass for a grammar that can have one, and whose own graph has more ``states``."""
+        if (model := _as_language_model(grammar)) is None:
+            return None
+        automaton = model.automaton
+        if len(automaton.labels) <= _FEW_NGRAMS:
+            copies = set(zip(automaton.labels.tolist(), automaton.targets.tolist(), strict=True))
+            words = filter(None, (model.vocabulary[label] for label, _ in copies))
+            size = sum(len(units.columns(spelling)) for word in words for spelling in lexicon[word])
+            if size * (_CROSS_WORD_GROWTH if units.cross_word else 1) <= states:
+                return None
+        return cls(model, lexicon, units)
+
     def __call__(
         self,
         log_emissions: Tensor,
         sizes: Sequence[int],
         mean_durations: Tensor,
         weights: DecodingWeights,
-        pruning: tree.Pruning,
+        beam: float,
+        max_tokens: int,
+        wide: bool,
     ) -> list["Lattice"]:
         """Durations count as geometric, with the given ``(P,)`` means."""
         leaves = 1 / mean_durations.clamp(min=1.05)
         durations = weights.duration * leaves.log(), weights.duration * (1 - leaves).log()
+        pruning = tree.Pruning(beam, max_tokens, beam * (_WIDE if wide else _NARROW))
         penalties = -weights.insertion_penalty * self._entries
         found = self._search(log_emissions, sizes, *durations, penalties, weights.language, pruning)
         return [Lattice(self, links, size) for links, size in zip(found, sizes, strict=True)]
@@ -104,7 +131,7 @@ def _thinned(links: tree.Lattice, frames: int) -> tree.Lattice:
     return links if len(firsts) <= most else links.within(float(links.slacks[order[firsts[most]]]))
 
 
-def as_language_model(grammar: Grammar) -> NGram | None:
+def _as_language_model(grammar: Grammar) -> NGram | None:
     """The grammar as a back-off model, if it is an n-gram model or a word loop."""
     if isinstance(grammar, NGram):
         return grammar

@@ -16,16 +16,15 @@ from adaptkit.data import Corpus, Utterance
 from adaptkit.devices import checked_device
 from adaptkit.errors import InputError
 from adaptkit.features import Batch, FeatureLoader
-from adaptkit.language import Grammar, Lexicon, Units, check_vocabulary
+from adaptkit.language import Grammar, check_vocabulary
 from adaptkit.language.compiler import WordGraph, compile_grammar, spelled_by
 from adaptkit.models import AcousticModel, DecodingWeights, Profile
 from adaptkit.models.durations import mean_durations
 from adaptkit.progress import track
 from adaptkit.recognition.confidence import with_fit, with_lattice_posteriors, with_posteriors
 from adaptkit.recognition.hypothesis import Hypothesis, read_paths
-from adaptkit.recognition.lattice import FirstPass, Lattice, as_language_model
+from adaptkit.recognition.lattice import BEAM, MAX_TOKENS, FirstPass, Lattice
 from adaptkit.search import Paths, log_partition, nbest, viterbi
-from adaptkit.search.tree import Pruning
 
 logger = logging.getLogger(__name__)
 
@@ -36,14 +35,9 @@ Profiles = Mapping[str, Profile]
 Result = TypeVar("Result")
 
 # Exact search is the quicker up to about this many states, and keeps 5 bytes a state and frame.
-_EXACT_STATES, _EXACT_ARCS, _EXACT_CELLS = 8_000, 20_000, 100_000_000
-_CROSS_WORD_GROWTH = 6
+_EXACT_STATES, _EXACT_CELLS = 8_000, 100_000_000
 # Beams in units of log posterior. An alignment has few rivals, and so can afford a wide one.
 _RECOGNITION_BEAM, _ALIGNMENT_BEAM = 16.0, 80.0
-# The first pass's beam in units of the language weight, which follows the emissions' range.
-_TREE_BEAM, _MAX_TOKENS = 12.0, 4000
-# The share of that beam which a lattice keeps: for one best path, and for anything else.
-_NARROW_LATTICE, _WIDE_LATTICE = 0.25, 0.5
 
 
 class Recognizer:
@@ -81,7 +75,9 @@ class Recognizer:
         self.grammar = Grammar.loop(lexicon) if grammar is None else spelled_by(grammar, lexicon)
         # Shared with every copy: adaptation changes neither the units nor the lexicon.
         self._compiled = lru_cache(1)(lambda grammar: compile_grammar(grammar, lexicon, units))
-        self._first_pass = lru_cache(1)(lambda grammar: _first_pass(grammar, lexicon, units))
+        self._first_pass = lru_cache(1)(
+            lambda grammar: FirstPass.beyond(_EXACT_STATES, grammar, lexicon, units)
+        )
         self._kept: dict[str, Lattice] | None = None
         self._transcript = lru_cache(4096)(
             lambda words: compile_grammar(Grammar.sequence(words), lexicon, units)
@@ -193,7 +189,9 @@ class Recognizer:
             if allowed is not None and self._kept is not None:
                 self._kept.update(zip((u.id for u in batch.utterances), allowed, strict=True))
         lattices = [each for each in allowed or () if isinstance(each, Lattice)]
-        hypotheses = self.read(self.best_paths(emissions, batch.lengths, allowed), batch.sizes, allowed)
+        hypotheses = self.read(
+            self.best_paths(emissions, batch.lengths, allowed), batch.sizes, allowed
+        )
         for row, (utterance, found) in enumerate(zip(batch.utterances, hypotheses, strict=True)):
             if math.isnan(found.score) or (lattices and math.isnan(lattices[row].links.score)):
                 raise InputError(f"The model scores utterance {utterance.id} as NaN. Retrain it.")
@@ -219,16 +217,15 @@ class Recognizer:
     def pruning(self) -> tuple[float, int]:
         """The beam and the limit on tokens with which :meth:`lattices` searches."""
         unit = max(self.weights.language, self.model.weights.language, 1.0)
-        beam = _TREE_BEAM * unit if self.beam is None else self.beam
-        tokens = _MAX_TOKENS if self.max_tokens is None else self.max_tokens
+        beam = BEAM * unit if self.beam is None else self.beam
+        tokens = MAX_TOKENS if self.max_tokens is None else self.max_tokens
         return beam, check_count("max_tokens", tokens)
 
     def _search(self, emissions: Tensor, lengths: Tensor, wide: bool) -> list[Lattice] | None:
         if self.beam == math.inf or (first_pass := self._first_pass(self.grammar)) is None:
             return None
-        (beam, tokens), means = self.pruning, mean_durations(*self.model.log_durations())
-        pruning = Pruning(beam, tokens, beam * (_WIDE_LATTICE if wide else _NARROW_LATTICE))
-        return first_pass(emissions, lengths.tolist(), means, self.weights, pruning)
+        means = mean_durations(*self.model.log_durations())
+        return first_pass(emissions, lengths.tolist(), means, self.weights, *self.pruning, wide)
 
     def _recalled(self, batch: Batch) -> list[Lattice] | None:
         kept, names = self._kept or {}, [utterance.id for utterance in batch.utterances]
@@ -378,20 +375,6 @@ def transcript(utterance: Utterance) -> tuple[str, ...]:
     if utterance.words is None:
         raise InputError(f"{utterance.origin or utterance.id}: the transcript is missing.")
     return utterance.words
-
-
-def _first_pass(grammar: Grammar, lexicon: Lexicon, units: Units) -> FirstPass | None:
-    """The pruned pass, if the grammar can have one and is too large to be searched exactly."""
-    if (model := as_language_model(grammar)) is None:
-        return None
-    automaton, states = model.automaton, 0
-    if len(automaton.labels) <= _EXACT_ARCS:
-        for label, _ in set(zip(automaton.labels.tolist(), automaton.targets.tolist(), strict=True)):
-            word = model.vocabulary[label]
-            states += 0 if word is None else sum(len(units.columns(p)) for p in lexicon[word])
-        if states * (_CROSS_WORD_GROWTH if units.cross_word else 1) <= _EXACT_STATES:
-            return None
-    return FirstPass(model, lexicon, units)
 
 
 def _states(graphs: list[WordGraph]) -> int:

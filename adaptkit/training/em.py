@@ -1,7 +1,7 @@
 """Expectation-maximisation of Gaussian mixtures and durations."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -15,10 +15,13 @@ from adaptkit.models.statistics import all_reduce
 from adaptkit.progress import track
 from adaptkit.recognition.recognizer import said
 from adaptkit.search import log_partition
+from adaptkit.training import sizes
 from adaptkit.training.data import Alignments, Tally, TrainingData, observe
 
 # The spread of mean durations among speakers is well known long before this many.
 _MOST_SPEAKERS = 500
+_KEPT_BYTES = 256 << 20
+_VARIANCE_FLOOR = 0.1
 
 
 @dataclass(kw_only=True)
@@ -32,13 +35,15 @@ class EMTrainer:
         frames_per_gaussian: A state gets no more Gaussians than it has data for.
         variance_floor: The least variance, as a share of the corpus's.
         updates: Mixture updates after each Viterbi alignment, which costs far more than they do.
+
+    A recipe sets a ``frames_per_gaussian`` or ``variance_floor`` of ``None`` to suit its speech.
     """
 
     algorithm: str = "viterbi"
     gaussians: int = 16
     silence_gaussians: int = 32
-    frames_per_gaussian: float = 50.0
-    variance_floor: float = 0.1
+    frames_per_gaussian: float | None = 50.0
+    variance_floor: float | None = _VARIANCE_FLOOR
     updates: int = 3
 
     def __post_init__(self) -> None:
@@ -47,7 +52,8 @@ class EMTrainer:
         for name in ("gaussians", "silence_gaussians", "updates"):
             check_count(name, getattr(self, name))
         for name in ("frames_per_gaussian", "variance_floor"):
-            check_number(name, getattr(self, name))
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name))
 
     @property
     def doublings(self) -> int:
@@ -57,7 +63,7 @@ class EMTrainer:
     def floor(self, model: AcousticModel) -> Tensor:
         """The least variance of each feature. All features reach the mixtures standardised."""
         size = model.emissions.num_features
-        return torch.full((size,), self.variance_floor, device=model.device)
+        return torch.full((size,), self.variance_floor or _VARIANCE_FLOOR, device=model.device)
 
     def iterate(
         self,
@@ -83,7 +89,8 @@ class EMTrainer:
             stats, durations, likelihood = _baum_welch(model, data)
         else:
             durations, likelihood = alignments.durations, alignments.log_likelihood
-            stats = gather(model, alignments)
+            frames = _Frames(model, alignments)
+            stats = frames.statistics()
         speech = model.units.num_speech_columns
         model.durations.estimate(durations[:speech])
         model.silence_durations.estimate(durations[speech:])
@@ -91,15 +98,25 @@ class EMTrainer:
         if split:
             model.emissions = split_mixture(model.mixture, self._sizes(model, stats))
         for _ in range(0 if alignments is None else self.updates - 1):
-            assert alignments is not None
-            stats = gather(model, alignments)
+            stats = frames.statistics()
             report = update_mixture(model.mixture, _finite(stats), self.floor(model))
         gaussians = len(model.mixture.means)
         return {"log_likelihood": likelihood, "gaussians": gaussians, **report._asdict()}
 
+    def grow(self, model: AcousticModel, alignments: Alignments) -> dict[str, float]:
+        """Take the mixtures to their full size on one alignment, in place. Returns metrics."""
+        frames = _Frames(model, alignments)
+        for _ in range(self.doublings):
+            for _ in range(self.updates + 1):
+                stats = _finite(frames.statistics())
+                update_mixture(model.mixture, stats, self.floor(model))
+            model.emissions = split_mixture(model.mixture, self._sizes(model, stats))
+        return self.iterate(model, alignments.data, False, alignments)
+
     def _sizes(self, model: AcousticModel, stats: GaussianStats) -> list[int]:
         mixture, speech = model.mixture, model.units.num_speech_columns
-        affordable = (mixture.sum_by_state(stats.count) / self.frames_per_gaussian).long().tolist()
+        needed = self.frames_per_gaussian or sizes.frames_per_gaussian(0)
+        affordable = (mixture.sum_by_state(stats.count) / needed).long().tolist()
         # A full covariance has about as many numbers as a quarter of F diagonal Gaussians.
         cost = max(mixture.num_features // 4, 1) if mixture.covariance == "full" else 1
         return [
@@ -108,11 +125,26 @@ class EMTrainer:
         ]
 
 
-@torch.no_grad()
 def gather(model: AcousticModel, alignments: Alignments) -> GaussianStats:
     """The mixtures' statistics along fixed alignments, over all processes."""
-    parts = ((observe(model, batch), columns >= 0, columns) for batch, columns, *_ in alignments)
-    return model.mixture.total_statistics(parts)[0].all_reduce()
+    return _Frames(model, alignments, keep=False).statistics()
+
+
+class _Frames:
+    """Aligned frames as the emissions see them, kept from pass to pass if they are few enough."""
+
+    def __init__(self, model: AcousticModel, alignments: Alignments, keep: bool = True) -> None:
+        self._model, self._alignments = model, alignments
+        size = 4 * model.emissions.num_features * float(alignments.durations.frames.sum())
+        self._kept = list(self._read()) if keep and size <= _KEPT_BYTES else None
+
+    @torch.no_grad()
+    def _read(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        for batch, columns, *_ in self._alignments:
+            yield observe(self._model, batch), columns >= 0, columns
+
+    def statistics(self) -> GaussianStats:
+        return self._model.mixture.total_statistics(self._kept or self._read())[0].all_reduce()
 
 
 def fit_durations(

@@ -5,14 +5,18 @@ import random
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any, Self
 
+from adaptkit.checks import check_count
 from adaptkit.data import Corpus
 from adaptkit.features import FeatureLoader, FrontEnd
 from adaptkit.language.units import Units
-from adaptkit.models import AcousticModel, Durations, GammaDurations, GaussianMixture
+from adaptkit.models import AcousticModel, Durations, GammaDurations, GaussianMixture, Projection
+from adaptkit.training import sizes
 from adaptkit.training.data import Alignments
 from adaptkit.training.em import EMTrainer, fit_durations
 from adaptkit.training.episodes import PriorTrainer
+from adaptkit.training.feature_space import decorrelate, fit_discriminants
 from adaptkit.training.flat_start import flat_start, word_lengths
 from adaptkit.training.recipe import Recipe
 from adaptkit.training.run import TrainingRun
@@ -26,6 +30,9 @@ _HIGHEST_RATE = 16000
 _FRONT_END_UTTERANCES = 2000
 # A model that only aligns the speech for tying does as well with small mixtures.
 _ALIGNING_GAUSSIANS = 4
+_MOST_DISCRIMINANTS = 40
+# Projected features have unit variance within a state, where the others have it over the corpus.
+_PROJECTED_FLOOR = 0.3
 
 
 @dataclass(kw_only=True)
@@ -37,44 +44,71 @@ class GMMRecipe(Recipe):
             lowest rate, up to 16 kHz.
         states: In each unit. By default a phone has 3, and a whole word as many as suit its length.
         silences: The states in each background model. Empty means no silence.
-        tying: Makes phones depend on their neighbours in the word. ``None`` keeps monophones.
+        tying: Makes phones depend on their neighbours. ``None`` keeps monophones.
         covariance: ``diagonal`` or ``full``.
         durations: Makes the duration model, given the number of states.
         em: Sets the algorithm and the mixtures' sizes.
         iterations: With one Gaussian a state. Each doubling of the mixtures adds one more.
         adaptation: Learns the prior of ``method=learned`` and ``method=auto``. ``None`` saves the
             time, and leaves them a general prior.
+        context: Frames on each side that LDA sees, for tied phones. With 0 the deltas are used
+            instead. By default it is 3 from an hour of speech on, and 0 below that.
     """
 
     front_end: Callable[..., FrontEnd] = FrontEnd
     states: int | None = None
     silences: Sequence[int] = (3,)
-    tying: StateTying | None = field(default_factory=StateTying)
+    tying: StateTying | None = field(default_factory=partial(StateTying, backoff=None))
     covariance: str = "diagonal"
     durations: Callable[[int], Durations] = GammaDurations
-    em: EMTrainer = field(default_factory=EMTrainer)
+    em: EMTrainer = field(
+        default_factory=partial(EMTrainer, frames_per_gaussian=None, variance_floor=None)
+    )
     iterations: int = 5
     adaptation: PriorTrainer | None = field(default_factory=PriorTrainer)
+    context: int | None = None
+
+    def __post_init__(self) -> None:
+        check_count("context", self.context or 0, least=0)
 
     def fit(self, run: TrainingRun) -> AcousticModel:
         return self.learn_to_adapt(self.finish(self.develop(run), run), run)
 
+    def sized(self, run: TrainingRun) -> Self:
+        """This recipe with the settings that were left to the amount of speech filled in."""
+        seconds = run.corpus.seconds
+        ample, tying = sizes.is_ample(seconds), self.tying
+        if tying is not None:
+            tying = sizes.filled(tying, backoff=0.0 if ample else 0.25, cross_word=ample)
+        if all(len(run.lexicon[word][0]) == 1 for word in run.words):
+            ample = False  # Whole words are never tied.
+        own = sizes.filled(self, context=3 if ample and tying else 0)
+        floor = _PROJECTED_FLOOR if own.context else 0.1
+        frames = sizes.frames_per_gaussian(seconds)
+        em = sizes.filled(self.em, frames_per_gaussian=frames, variance_floor=floor)
+        return replace(own, tying=tying, em=em)
+
     def develop(self, run: TrainingRun) -> AcousticModel:
         """A tuned model that has heard only ``run.rest``."""
-        if self.tying is None or all(len(run.lexicon[word][0]) == 1 for word in run.words):
-            model = self._grow(
-                run.step("Flat start", partial(self._start, run)), run, self.iterations
-            )
+        own = self.sized(run)
+        if own.tying is None or all(len(run.lexicon[word][0]) == 1 for word in run.words):
+            model = own._grow(run.step("Flat start", partial(own._start, run)), run, own.iterations)
         else:
-            model = run.step("Tying states", partial(self._tie, self._aligner(run), run))
-            model = self._grow(model, run, 0)
-        model = run.step("Durations", partial(self._settle, model, run, final=False))
+            work = partial(own.tie, own.aligner(run), run, own.context or None)
+            model = run.step("Tying states", work)
+            if sizes.is_ample(run.corpus.seconds):
+                model = run.step("Small mixtures", partial(own.grow_small, model, run))
+                model = run.step("Tying states again", partial(own._rebuild, model, run))
+            else:
+                model = own._grow(model, run, 0)
+        model = run.step("Durations", partial(own._settle, model, run, final=False))
         return run.step("Decoding weights", partial(tune_weights, model, run))
 
     def finish(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
         """Go on, in place, with all the speech."""
-        model = run.step("All speakers", partial(self._iterate, model, run, run.corpus, True))
-        return run.step("Final pass", partial(self._settle, model, run, final=True))
+        own = self.sized(run)
+        model = run.step("All speakers", partial(own._iterate, model, run, run.corpus, True))
+        return run.step("Final pass", partial(own._settle, model, run, final=True))
 
     def learn_to_adapt(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
         """The last step of any recipe for mixtures. It adds a prior, and changes nothing else."""
@@ -101,22 +135,62 @@ class GMMRecipe(Recipe):
             )
         return model
 
-    def _aligner(self, run: TrainingRun) -> AcousticModel:
+    def aligner(self, run: TrainingRun) -> AcousticModel:
         """A small model with no contexts."""
-        small = replace(
-            self, em=replace(self.em, gaussians=min(self.em.gaussians, _ALIGNING_GAUSSIANS))
-        )
-        return small._grow(run.step("Flat start", partial(self._start, run)), run, self.iterations)
+        gaussians = min(self.em.gaussians, _ALIGNING_GAUSSIANS)
+        em = replace(self.em, gaussians=gaussians)
+        if self.context:  # The floor is meant for projected features.
+            em = replace(em, variance_floor=None)
+        small = replace(self, em=em)
+        return small._grow(run.step("Flat start", partial(small._start, run)), run, self.iterations)
 
-    def _tie(self, first: AcousticModel, run: TrainingRun) -> AcousticModel:
-        """A model with one Gaussian for each tied state."""
-        assert self.tying is not None
-        alignments = Alignments(first, run.data(first.front_end, run.rest))
-        units, size = self.tying.tie(first, alignments), first.front_end.num_features
+    def tie(self, first: AcousticModel, run: TrainingRun, context: int | None) -> AcousticModel:
+        """A model with one Gaussian for each tied state.
+
+        Unless ``context`` is ``None``, it has a projection that makes the features less correlated.
+        """
+        front_end, size = first.front_end, first.front_end.num_features
+        alignments = Alignments(first, run.data(front_end, run.rest))
+        units = first.units if self.tying is None else self.tying.tie(first, alignments)
+        projection = None if context is None else Projection(size, 0, size).to(run.device)
+        statics = size // first.feature_blocks
+        outputs = min(size + 1, _MOST_DISCRIMINANTS, statics * (2 * (context or 0) + 1))
+        # LDA finds no more directions than there are states, and the last of them are poor.
+        if context and units.num_columns >= 2 * size:
+            projection = Projection(statics, context, outputs).to(run.device)
+            fit_discriminants(projection, alignments, units.num_speech_columns)
+        size = size if projection is None else len(projection.matrix)
         mixture = GaussianMixture(units.num_columns, size, 1, self.covariance)
-        model = AcousticModel(first.front_end, units, first.lexicon, mixture)
-        replace(self.em, updates=1).iterate(model, alignments.data, False, alignments)
+        model = AcousticModel(front_end, units, first.lexicon, mixture, projection=projection)
+        once = replace(self.em, updates=1)
+        for _ in range(0 if projection is None else 2):
+            once.iterate(model, alignments.data, False, alignments)
+            decorrelate(model, alignments)
+        once.iterate(model, alignments.data, False, alignments)
         return model
+
+    def grow_small(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
+        """Mixtures that are good enough to align with, in place."""
+        alignments = Alignments(model, run.data(model.front_end, run.rest))
+        em = replace(self.em, gaussians=min(self.em.gaussians, _ALIGNING_GAUSSIANS), updates=1)
+        run.metrics.log("em", **em.grow(model, alignments))
+        if model.projection is not None:
+            decorrelate(model, alignments)
+            em.iterate(model, alignments.data, False, alignments)
+        return model
+
+    def retie(self, model: AcousticModel, alignments: Alignments) -> AcousticModel:
+        """Full mixtures on new trees, which profit from ``model``'s features and alignments."""
+        units = model.units if self.tying is None else self.tying.tie(model, alignments)
+        mixture = GaussianMixture(units.num_columns, model.mixture.num_features, 1, self.covariance)
+        parts = model.front_end, units, model.lexicon, mixture
+        tied = AcousticModel(*parts, projection=model.projection)
+        tied.priors = model.priors
+        self.em.grow(tied, alignments)
+        return tied
+
+    def _rebuild(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
+        return self.retie(model, Alignments(model, run.data(model.front_end, run.rest)))
 
     def _grow(self, model: AcousticModel, run: TrainingRun, iterations: int) -> AcousticModel:
         """Iterate on ``run.rest``, first as the model is, and then doubling its mixtures."""
@@ -143,13 +217,20 @@ class GMMRecipe(Recipe):
         return model
 
     def _fit_front_end(self, run: TrainingRun) -> FrontEnd:
-        rate = getattr(self.front_end, "keywords", {}).get("sample_rate")
+        given = {k: v for k, v in getattr(self.front_end, "keywords", {}).items() if v is not None}
+        rate = given.get("sample_rate")
         if rate is None:
             rates = {utterance.audio.sample_rate for utterance in run.corpus}
             rate = min(*rates, _HIGHEST_RATE)
             if rate < min(max(rates), _HIGHEST_RATE):
                 logger.warning("Sample rates differ, so all audio is used at %d Hz.", rate)
-        front_end = self.front_end(sample_rate=rate).to(run.device)
+        make, settings = self.front_end, dict[str, Any]()
+        if getattr(make, "func", make) is FrontEnd and not getattr(make, "args", ()):
+            make, settings = FrontEnd, sizes.front_end_settings(run.corpus.seconds, rate)
+            if given.keys() & {"num_filters", "num_cepstra"} or given.get("kind", "mfcc") != "mfcc":
+                settings = {k: v for k, v in settings.items() if not k.startswith("num_")}
+            settings |= given
+        front_end = make(**settings | {"sample_rate": rate}).to(run.device)
         if len(run.rest) <= _FRONT_END_UTTERANCES:
             loader = run.data(front_end, run.rest).loaders[0]
         else:

@@ -21,6 +21,7 @@ logger = logging.getLogger(__name__)
 
 # A dozen parameters are tuned on the held-out speech, so more would only be missed in training.
 _HELD_OUT_SHARE, _HELD_OUT_SECONDS = 0.1, 1800
+_SMALL_VOCABULARY = 500
 # Training reads its features dozens of times. This holds about nine hours of them.
 _MEMORY_BYTES = 512 << 20
 
@@ -70,9 +71,17 @@ class TrainingRun:
         parts = [self.rest, self.held_out] if corpus is self.corpus else [corpus]
         for part in parts:
             if id(part) not in self._loaders:
-                self._loaders[id(part)] = part, FeatureLoader(front_end, part, memory_bytes=_MEMORY_BYTES)
+                self._loaders[id(part)] = (
+                    part,
+                    FeatureLoader(front_end, part, memory_bytes=_MEMORY_BYTES),
+                )
         loaders = [self._loaders[id(part)][1] for part in parts]
         return TrainingData(loaders, corpus.speakers, self._aligner)
+
+    @property
+    def has_large_vocabulary(self) -> bool:
+        """Whether the words are too many for an exact search of a loop over them all."""
+        return len(self.words) > _SMALL_VOCABULARY
 
     def language_model(self, order: int) -> NGram:
         """An n-gram model of the transcripts of ``rest``, over all the ``words``."""

@@ -3,16 +3,17 @@
 import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Self
 
 from adaptkit.data import Corpus
 from adaptkit.errors import InputError
-from adaptkit.models import AcousticModel, GaussianMixture, Projection
+from adaptkit.models import AcousticModel
+from adaptkit.training import sizes
 from adaptkit.training.data import TRAINING_SPEAKERS, Alignments
 from adaptkit.training.em import EMTrainer, fit_durations
 from adaptkit.training.feature_space import (
     change_to_canonical,
     decorrelate,
-    fit_discriminants,
     normalize_speakers,
 )
 from adaptkit.training.gmm import GMMRecipe
@@ -43,7 +44,11 @@ class SATRecipe(Recipe):
 
     base: GMMRecipe = field(default_factory=GMMRecipe)
     context: int = 3
-    em: EMTrainer = field(default_factory=partial(EMTrainer, gaussians=8, variance_floor=0.6))
+    em: EMTrainer = field(
+        default_factory=partial(
+            EMTrainer, gaussians=8, frames_per_gaussian=None, variance_floor=None
+        )
+    )
     speaker_adaptive: bool = True
     sequence: SequenceTrainer | None = field(default_factory=_brief_mce)
 
@@ -60,42 +65,44 @@ class SATRecipe(Recipe):
             model = self.sequence.refine(model, run, self.finish, retune=False)
         return self.base.learn_to_adapt(model, run)
 
+    def sized(self, run: TrainingRun) -> Self:
+        """This recipe with the settings that were left to the amount of speech filled in."""
+        floor = 0.3 if sizes.is_ample(run.corpus.seconds) else 0.6
+        em = sizes.filled(self.em, frames_per_gaussian=50.0, variance_floor=floor)
+        return replace(self, base=self.base.sized(run), em=em)
+
     def develop(self, run: TrainingRun) -> AcousticModel:
         """A tuned model that has heard only ``run.rest``."""
-        model = run.step("Tying states", partial(self._tie, self.base._aligner(run), run))
-        count = max(self.em.doublings, 1) + 2
-        for number in range(1, count + 1):
-            work = partial(self._iterate, model, run, run.rest, adaptive=number > 2)
-            model = run.step(f"Tied states, iteration {number} of {count}", work)
-        model = run.step("Unadapted mixtures", partial(self._separate, model, run, final=False))
+        own = self.sized(run)
+        tied = replace(own.base, em=own.em)
+        model = run.step("Tying states", partial(tied.tie, own.base.aligner(run), run, own.context))
+        if sizes.is_ample(run.corpus.seconds):
+            model = run.step("Small mixtures", partial(tied.grow_small, model, run))
+            model = run.step("Tying states again", partial(own._retie, tied, model, run))
+        else:
+            count = max(own.em.doublings, 1) + 2
+            for number in range(1, count + 1):
+                work = partial(own._iterate, model, run, run.rest, adaptive=number > 2)
+                model = run.step(f"Tied states, iteration {number} of {count}", work)
+        model = run.step("Unadapted mixtures", partial(own._separate, model, run, final=False))
         return run.step("Decoding weights", partial(tune_weights, model, run))
 
     def finish(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
         """Go on, in place, with all the speech."""
-        model = run.step("All speakers", partial(self._widen, model, run))
-        return run.step("Final pass", partial(self._separate, model, run, final=True))
+        own = self.sized(run)
+        model = run.step("All speakers", partial(own._widen, model, run))
+        return run.step("Final pass", partial(own._separate, model, run, final=True))
 
-    def _tie(self, first: AcousticModel, run: TrainingRun) -> AcousticModel:
-        front_end, lexicon = first.front_end, first.lexicon
-        alignments = Alignments(first, run.data(front_end, run.rest))
-        tying, size = self.base.tying, front_end.num_features
-        units = first.units if tying is None else tying.tie(first, alignments)
-        projection = Projection(size, 0, size).to(run.device)
-        statics = size // first.feature_blocks
-        # LDA finds no more directions than there are states, and the last of them are poor.
-        if self.context and units.num_columns >= 2 * size:
-            outputs = min(size + 1, statics * (2 * self.context + 1))
-            projection = Projection(statics, self.context, outputs).to(run.device)
-            fit_discriminants(projection, alignments, units.num_speech_columns)
-        mixture = GaussianMixture(
-            units.num_columns, len(projection.matrix), 1, self.base.covariance
-        )
-        model = AcousticModel(front_end, units, lexicon, mixture, projection=projection)
-        once = replace(self.em, updates=1)
-        for _ in range(2):
-            once.iterate(model, alignments.data, False, alignments)
-            decorrelate(model, alignments)
-        once.iterate(model, alignments.data, False, alignments)
+    def _retie(self, tied: GMMRecipe, model: AcousticModel, run: TrainingRun) -> AcousticModel:
+        """The trees, too, are grown on speech that the speakers' transforms have normalised."""
+        alignments = Alignments(model, run.data(model.front_end, run.rest))
+        for _ in range(2 if self.speaker_adaptive else 0):
+            normalize_speakers(model, alignments)
+            replace(self.em, updates=1).iterate(model, alignments.data, False, alignments)
+        model = tied.retie(model, alignments)
+        if self.speaker_adaptive:
+            normalize_speakers(model, alignments)
+        run.metrics.log("tied", **self.em.iterate(model, alignments.data, False, alignments))
         return model
 
     def _iterate(

@@ -17,7 +17,7 @@ from adaptkit.data.entries import some
 from adaptkit.errors import InputError
 from adaptkit.features import Batch
 from adaptkit.language import Arc, Grammar
-from adaptkit.losses import MCELoss, SequenceLoss
+from adaptkit.losses import MCELoss, SequenceLoss, WordMCELoss
 from adaptkit.models import AcousticModel
 from adaptkit.recognition import Recognizer
 from adaptkit.recognition.recognizer import said
@@ -25,6 +25,7 @@ from adaptkit.training import processes
 from adaptkit.training.data import TRAINING_SPEAKERS, Aligner, Alignments, observe
 from adaptkit.training.feature_space import change_to_canonical
 from adaptkit.training.gradient import GradientTrainer, Outcome
+from adaptkit.training.rivals import HeldOutErrors, RivalFinder
 from adaptkit.training.run import TrainingRun
 from adaptkit.training.tuning import tune_weights
 
@@ -54,6 +55,8 @@ class SequenceTrainer:
         trainer: How. The default suits Gaussian mixtures; a network needs far smaller steps.
         parameters: What moves: parts of the model such as ``emissions`` and ``durations``, or
             single tensors such as ``emissions.means``.
+        word_loss: Takes the place of an ``MCELoss`` where there are over 500 words. ``None`` keeps
+            that one, against a loop of some of the words.
         steps: About the most steps in an epoch. A larger corpus gets larger batches instead, so
             that one learning rate suits any amount of speech. ``None`` sets no limit.
     """
@@ -62,6 +65,7 @@ class SequenceTrainer:
     trainer: GradientTrainer = field(default_factory=_mixture_trainer)
     parameters: Sequence[str] = ("emissions",)
     steps: int | None = 50
+    word_loss: WordMCELoss | None = field(default_factory=WordMCELoss)
 
     def __post_init__(self) -> None:
         if isinstance(self.parameters, str) or not self.parameters:
@@ -91,9 +95,11 @@ class SequenceTrainer:
                 is then trained on all the speech, for the chosen number of epochs.
             retune: Set the decoding weights anew.
         """
-        trial, epochs = model, self.trainer.epochs
+        trial, epochs, rivals = model, self.trainer.epochs, None
+        if self.word_loss and isinstance(self.loss, MCELoss) and run.has_large_vocabulary:
+            rivals = RivalFinder(copy.deepcopy(model), run, self.word_loss)
         if run.held_out:
-            work = partial(self._rehearse, copy.deepcopy(model), run)
+            work = partial(self._rehearse, copy.deepcopy(model), run, rivals)
             trial = run.step("Discriminative training", work)
             # A step that is not run again after a resume leaves only its model and its metrics.
             epochs = int(run.metrics.rows[-1]["epoch"])
@@ -108,27 +114,41 @@ class SequenceTrainer:
             trial.weights, model = model.weights, trial
         else:
             model = model if finish is None else finish(model, run)
-            work = partial(self._repeat, model, run, corpus, epochs)
+            work = partial(self._repeat, model, run, rivals, corpus, epochs)
             model = run.step("Discriminative training, all speakers", work)
         if "canonical" in model.priors:
-            work = partial(self._canonical, model, run, corpus, epochs)
+            work = partial(self._canonical, model, run, rivals, corpus, epochs)
             model = run.step("Discriminative training, canonical mixtures", work)
         model.weights = weights
         return model
 
-    def _rehearse(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
-        outcome = self._fit(model, run, run.rest, self.trainer, "sequence", run.held_out)
+    def _rehearse(
+        self, model: AcousticModel, run: TrainingRun, rivals: RivalFinder | None
+    ) -> AcousticModel:
+        outcome = self._fit(model, run, rivals, run.rest, self.trainer, "sequence", run.held_out)
         run.metrics.log("sequence_kept", **outcome._asdict())
         return model
 
     def _repeat(
-        self, model: AcousticModel, run: TrainingRun, corpus: Corpus, epochs: int
+        self,
+        model: AcousticModel,
+        run: TrainingRun,
+        rivals: RivalFinder | None,
+        corpus: Corpus,
+        epochs: int,
     ) -> AcousticModel:
-        self._fit(model, run, corpus, replace(self.trainer, epochs=epochs), "sequence_final")
+        self._fit(
+            model, run, rivals, corpus, replace(self.trainer, epochs=epochs), "sequence_final"
+        )
         return model
 
     def _canonical(
-        self, model: AcousticModel, run: TrainingRun, corpus: Corpus, epochs: int
+        self,
+        model: AcousticModel,
+        run: TrainingRun,
+        rivals: RivalFinder | None,
+        corpus: Corpus,
+        epochs: int,
     ) -> AcousticModel:
         """Adaptation changes to these mixtures, and would otherwise give up what was gained."""
         alignments = Alignments(model, run.data(model.front_end, corpus))
@@ -136,7 +156,9 @@ class SequenceTrainer:
         change_to_canonical(model, alignments)
         trainer, own = replace(self.trainer, epochs=epochs), self._moving("emissions")
         if own:
-            replace(self, parameters=own)._fit(model, run, corpus, trainer, "sequence_canonical")
+            replace(self, parameters=own)._fit(
+                model, run, rivals, corpus, trainer, "sequence_canonical"
+            )
         del model.priors[TRAINING_SPEAKERS]
         model.priors["canonical"], model.emissions = model.emissions, unadapted
         return model
@@ -148,6 +170,7 @@ class SequenceTrainer:
         self,
         model: AcousticModel,
         run: TrainingRun,
+        rivals: RivalFinder | None,
         corpus: Corpus,
         trainer: GradientTrainer,
         stage: str,
@@ -159,9 +182,16 @@ class SequenceTrainer:
             share = sum(map(len, data.loaders)) / processes.count()
             accumulate = max(trainer.accumulate, math.ceil(share / self.steps))
             trainer = replace(trainer, accumulate=accumulate)
-        objective = _Objective(model, self.loss, sorted(run.words), data.aligner)
+        objective: Callable[[Batch], Tensor] = (
+            _Objective(model, self.loss, sorted(run.words), data.aligner)
+            if rivals is None
+            else partial(rivals.losses, model)
+        )
+        errors = HeldOutErrors(model, run) if held_out and run.has_large_vocabulary else None
         with _training_only(model, self.parameters):
-            return trainer.fit(model, data, objective, run, validation=validation, stage=stage)
+            return trainer.fit(
+                model, data, objective, run, validation=validation, criterion=errors, stage=stage
+            )
 
 
 class _Objective:

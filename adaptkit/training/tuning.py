@@ -6,25 +6,21 @@ import random
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
-from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from rapidfuzz.distance import Levenshtein
 from scipy.optimize import minimize
 from scipy.special import log_softmax, logsumexp, softmax
-from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from adaptkit.data import Corpus
 from adaptkit.features import Batch
-from adaptkit.language import Grammar, NGram
+from adaptkit.language import Grammar
 from adaptkit.models import AcousticModel, DecodingWeights
 from adaptkit.models.durations import visit_scores
 from adaptkit.progress import track
 from adaptkit.recognition import Recognizer
-from adaptkit.recognition.recognizer import said
+from adaptkit.training.phrases import cut_into_phrases, gather_phrases
 from adaptkit.training.run import TrainingRun
 
 logger = logging.getLogger(__name__)
@@ -33,7 +29,6 @@ _STRINGS, _ROUNDS = 12, 2
 # True posteriors are softer than the choice of one best string, and would favour short strings.
 _SHARPNESS = 2.0
 _MOST_SECONDS, _LONGEST_SECONDS, _MOST_WORDS = 600, 60, 500
-_LONG_WORDS, _PHRASE_WORDS, _PAUSE_SECONDS = 20, 4, 0.1
 
 LanguageModel = Callable[[Sequence[str]], float]
 # By phrase and string: errors, emissions, durations, words, then each language model's score.
@@ -58,7 +53,7 @@ def tune_weights(model: AcousticModel, run: TrainingRun) -> AcousticModel:
     for _ in range(_ROUNDS):
         errors = 0.0
         for batch in track(batches, "Tuning weights"):
-            errors += _extend(lists, recognizer, _phrases(recognizer, batch), language_models)
+            errors += _extend(lists, recognizer, batch, language_models)
         count = sum(len(utterance.words or ()) for utterance in corpus)
         run.metrics.log("weights", wer=100 * errors / max(count, 1), **asdict(recognizer.weights))
         if lists:
@@ -67,62 +62,26 @@ def tune_weights(model: AcousticModel, run: TrainingRun) -> AcousticModel:
     return model
 
 
-class _Phrase(NamedTuple):
-    """Some frames of an utterance, their ``(T, P)`` log emissions, and the words said in them."""
-
-    key: tuple[str, int]
-    emissions: Tensor
-    words: tuple[str, ...]
-
-
 @torch.no_grad()
-def _phrases(recognizer: Recognizer, batch: Batch) -> list[_Phrase]:
-    """Under an n-gram model, long utterances are cut at their pauses.
-
-    The best strings of a long sentence differ in only a few of its words.
-    """
-    emissions, transcripts = recognizer.model(batch.features, batch.lengths), said(batch)
-    truths, phrases = list(map(recognizer.spell, transcripts)), []
-    spans: list[Sequence[tuple[int, int]]] = [()] * len(truths)
-    if isinstance(recognizer.grammar, NGram) and max(map(len, truths)) > _LONG_WORDS:
-        aligner = recognizer.using(weights=recognizer.model.weights)
-        paths = aligner.best_paths(emissions, batch.lengths, transcripts)
-        spans = [found.spans for found in aligner.read(paths, batch.sizes, transcripts)]
-    pause = _PAUSE_SECONDS / recognizer.model.front_end.hop_seconds
-    for utterance, scores, size, words, own in zip(
-        batch.utterances, emissions, batch.sizes, truths, spans, strict=True
-    ):
-        cuts = [(0, 0)]
-        for word in range(1, len(own) - _PHRASE_WORDS + 1 if len(words) > _LONG_WORDS else 0):
-            before, after = own[word - 1][1], own[word][0]
-            if after - before >= pause and word - cuts[-1][0] >= _PHRASE_WORDS:
-                cuts.append((word, (before + after) // 2))
-        for (word, first), (last, end) in pairwise([*cuts, (len(words), size)]):
-            phrases.append(_Phrase((utterance.id, word), scores[first:end], words[word:last]))
-    return phrases
-
-
-@torch.no_grad()
-def _extend(
-    lists: Lists, recognizer: Recognizer, phrases: list[_Phrase], models: list[LanguageModel]
-) -> int:
+def _extend(lists: Lists, recognizer: Recognizer, batch: Batch, models: list[LanguageModel]) -> int:
     """Add each phrase's best strings to its list. Returns the errors of the very best."""
-    emissions = pad_sequence([phrase.emissions for phrase in phrases], batch_first=True)
-    sizes, errors = [len(phrase.emissions) for phrase in phrases], 0
-    lengths = torch.tensor(sizes, device=emissions.device)
+    emissions, errors = recognizer.model(batch.features, batch.lengths), 0
+    phrases = cut_into_phrases(recognizer, batch, emissions)
+    emissions, lengths = gather_phrases(phrases, emissions)
     lattices = recognizer.lattices(emissions, lengths)
     paths = recognizer.best_strings(emissions, lengths, _STRINGS, lattices)
     acoustic = emissions.mT.gather(1, paths.columns.clamp(min=0)) * (paths.columns >= 0)
     timing = visit_scores(*recognizer.model.log_durations(), paths.columns, paths.durations)
     parts = torch.stack([acoustic.sum(2), timing.sum(2)], 2).tolist()
-    found = recognizer.read_strings(paths, sizes, lattices)
+    found = recognizer.read_strings(paths, lengths.tolist(), lattices)
     for phrase, strings, scores in zip(phrases, found, parts, strict=True):
         errors += Levenshtein.distance(phrase.words, strings[0].words)
+        key = batch.utterances[phrase.row].id, phrase.first_word
         for string, own in zip(strings, scores, strict=True):
             if string.found:
                 wrong = Levenshtein.distance(phrase.words, string.words)
                 entry = [wrong, *own, len(string), *(score(string.words) for score in models)]
-                lists.setdefault(phrase.key, {})[string.words] = entry
+                lists.setdefault(key, {})[string.words] = entry
     return errors
 
 
@@ -145,7 +104,7 @@ def _grammars(
         return Counter(model.lexicon.find(word) or word for u in part for word in u.words or ())
 
     counts = count(run.rest)
-    if len(run.words) > _MOST_WORDS and run.rest:
+    if run.has_large_vocabulary:
         recognizer = Recognizer(model, run.language_model(3))
         return recognizer, [recognizer.grammar.log_probability]
     words = {*count(corpus), *dict(counts.most_common(_MOST_WORDS))}

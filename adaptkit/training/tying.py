@@ -18,7 +18,7 @@ from adaptkit.models import AcousticModel, GaussianMixture
 from adaptkit.models.estimation import blend_mixtures, split_mixture, update_mixture
 from adaptkit.models.statistics import all_reduce
 from adaptkit.recognition.recognizer import said
-from adaptkit.training import processes
+from adaptkit.training import processes, sizes
 from adaptkit.training.contexts import ContextCodes
 from adaptkit.training.data import Aligned, Alignments, observe
 
@@ -26,8 +26,6 @@ Question = tuple[str, tuple[str, ...]]
 
 # Where a context has the answer to each kind of question.
 _SIDES = {"left": 2, "right": 3, "place": 4}
-# With less speech, contexts across words spread it too thinly.
-_CROSS_WORD_SECONDS = 3600
 _VARIANCE_FLOOR = 0.01
 _BACKOFF_SIZES = (1, 2, 2, 4, 4, 4)
 
@@ -43,6 +41,7 @@ class StateTying:
         min_frames: The least speech for each.
         min_gain: The least log likelihood that a split must gain.
         backoff: The share of each tied state's weight that goes to a mixture of all its contexts.
+            A recipe sets ``None`` to 0.25, or to 0 from an hour of speech on.
         cross_word: Whether contexts reach into the neighbouring words, and include the place in
             the word. By default they do from an hour of speech on.
     """
@@ -50,13 +49,13 @@ class StateTying:
     states: int = 2000
     min_frames: float = 100.0
     min_gain: float = 300.0
-    backoff: float = 0.25
+    backoff: float | None = 0.25
     cross_word: bool | None = None
 
     def __post_init__(self) -> None:
         if not (self.states > 0 and self.min_frames > 0 and self.min_gain >= 0):
             raise InputError("Tying needs positive states and min_frames, and min_gain >= 0.")
-        if not 0 <= self.backoff < 1:
+        if not 0 <= (self.backoff or 0) < 1:
             raise InputError(f"backoff must be at least 0 and below 1, not {self.backoff}.")
 
     @torch.no_grad()
@@ -70,7 +69,7 @@ class StateTying:
         """
         old, recognizer = model.units, alignments.data.aligner.recognizer(model)
         seconds = float(alignments.durations.frames.sum()) * model.front_end.hop_seconds
-        cross_word = seconds >= _CROSS_WORD_SECONDS if self.cross_word is None else self.cross_word
+        cross_word = sizes.is_ample(seconds) if self.cross_word is None else self.cross_word
         coder = ContextCodes(old, cross_word)
 
         def coded(aligned: Aligned) -> np.ndarray:
@@ -91,7 +90,9 @@ class StateTying:
         sums = torch.zeros(size, dtype=torch.float64, device=model.device)
         for aligned in alignments:
             x = observe(model, aligned.batch).flatten(0, 1).double()
-            sums.index_add_(0, in_context(aligned).flatten(), torch.cat([x[:, :1] ** 0, x, x * x], 1))
+            sums.index_add_(
+                0, in_context(aligned).flatten(), torch.cat([x[:, :1] ** 0, x, x * x], 1)
+            )
         contexts = coder.decode(seen[1:])
         asked = [context if cross_word else context[:4] for context in contexts]
         trees = self.grow(old, asked, all_reduce(sums).cpu().numpy()[1:])

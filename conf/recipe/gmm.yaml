@@ -1,4 +1,5 @@
 # Gaussian mixtures by maximum likelihood. Quick, and needs little speech.
+# Sizes and floors that are null follow from the amount of speech.
 defaults:
   - durations: gamma
   - _self_
@@ -11,15 +12,15 @@ front_end:
   kind: mfcc
   window_seconds: 0.025
   hop_seconds: 0.01
-  num_filters: 24
+  num_filters: null
   low_hz: 60.0
   high_hz: null
-  num_cepstra: 12
+  num_cepstra: null
   lpc_order: null
   energy: peak
   normalization: mean
   prior_frames: 100
-  floor_db: 50.0
+  floor_db: null
   deltas: 2
 states: null
 silences: [3]
@@ -28,8 +29,9 @@ tying:
   states: 2000
   min_frames: 100.0
   min_gain: 300.0
-  backoff: 0.25
+  backoff: null
   cross_word: null
+context: null
 covariance: diagonal
 iterations: 5
 em:
@@ -37,8 +39,8 @@ em:
   algorithm: viterbi
   gaussians: 16
   silence_gaussians: 32
-  frames_per_gaussian: 50.0
-  variance_floor: 0.1
+  frames_per_gaussian: null
+  variance_floor: null
   updates: 3
 adaptation:
   _target_: adaptkit.training.PriorTrainer

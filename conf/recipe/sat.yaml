@@ -11,8 +11,8 @@ em:
   algorithm: viterbi
   gaussians: 8
   silence_gaussians: 32
-  frames_per_gaussian: 50.0
-  variance_floor: 0.6
+  frames_per_gaussian: null
+  variance_floor: null
   updates: 3
 speaker_adaptive: true
 sequence:

@@ -1,3 +1,5 @@
+import copy
+
 import pytest
 import torch
 from torch.distributions import MultivariateNormal
@@ -41,6 +43,24 @@ def test_padding_changes_no_real_frame():
     mixture, features = drawn("diagonal", torch.float32), torch.randn(2, 9, 4)
     features[1, 5:] = torch.nan
     assert_close(mixture(features, torch.tensor([9, 5]))[1, :5], mixture(features[1:, :5])[0])
+
+
+@KINDS
+def test_scoring_some_states_or_cells_gives_what_scoring_all_does(covariance):
+    sizes = torch.randint(1, 15, (400,)).tolist()  # Enough for several runs of the kernel.
+    mixture, features = GaussianMixture(400, 9, sizes, covariance), torch.randn(2, 300, 9)
+    mixture.means.data.normal_()
+    lengths, wanted = torch.tensor([300, 270]), torch.rand(2, 400) < 0.3
+    whole = copy.deepcopy(mixture).double()(features.double()).float()
+    read = wanted[:, None] & (torch.arange(300) < lengths[:, None])[..., None]
+    assert_close(mixture.score(features, lengths, wanted.numpy())[read], whole[read])
+    frames, columns = torch.randint(570, (500,)), torch.randint(400, (500,))
+    ours = mixture.score_cells(features.requires_grad_(), lengths, frames, columns)
+    theirs = mixture(features).flatten(0, 1)[frames, columns]
+    inputs, weights = [features, *mixture.parameters()], torch.randn(500)
+    assert_close(ours, theirs)
+    gradients = [torch.autograd.grad(each, inputs, weights) for each in (ours, theirs)]
+    assert_close(*gradients, atol=1e-4, rtol=1e-4)
 
 
 @KINDS

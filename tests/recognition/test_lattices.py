@@ -192,7 +192,10 @@ def test_a_nan_spoils_only_its_own_item_and_bad_limits_are_refused():
 
 def test_a_word_loop_is_searched_as_a_tree_too():
     recognizer, _, emissions = draw_recognizer(5, **WIDE)
-    recognizer, lengths = Recognizer(recognizer.model, Grammar.loop("abc"), **WIDE), torch.tensor([6])
+    recognizer, lengths = (
+        Recognizer(recognizer.model, Grammar.loop("abc"), **WIDE),
+        torch.tensor([6]),
+    )
     (lattice,) = recognizer.lattices(emissions, lengths)
     exact = recognizer.best_paths(emissions, lengths).score.item()
     assert lattice.links.score == pytest.approx(exact, abs=1e-3)

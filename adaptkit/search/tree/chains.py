@@ -70,12 +70,12 @@ def chain_up(graph: Topology, weighted: np.ndarray) -> Chains:
     exits, owners = np.zeros(len(arcs), EXIT), numbers[sources[arcs]]
     exits["target"], exits["label"] = numbers[targets[arcs]], labels[arcs]
     ranked = _set_ranges(nodes, exits, owners, start)
-    order = np.lexsort((exits["low"], owners))
+    ways = np.lexsort((exits["low"], owners))
     nodes["num_exits"] = np.bincount(owners, minlength=len(nodes))
     nodes["first_exit"] = nodes["num_exits"].cumsum() - nodes["num_exits"]
-    exits = exits[order]
+    exits = exits[ways]
     columns = np.pad(nodes["columns"][exits["target"], 0], (0, LANES))
-    return Chains(start, len(nodes) - 1, len(levels), nodes, exits, columns, arcs[order], ranked)
+    return Chains(start, len(nodes) - 1, len(levels), nodes, exits, columns, arcs[ways], ranked)
 
 
 def _set_ranges(nodes: np.ndarray, exits: np.ndarray, owners: np.ndarray, start: int) -> np.ndarray:

@@ -17,11 +17,11 @@ from adaptkit.search.cpu.memory import check_memory
 from adaptkit.search.cpu.simd import LANES
 from adaptkit.search.cpu.threads import share_out
 from adaptkit.search.graph import Graph
-from adaptkit.search.tree.space import DONE, NEEDS_SLOTS, UNDEFINED, Space, Task, new_space
-from adaptkit.search.tree.tokens import pass_tokens
 from adaptkit.search.tree.chains import chain_up
 from adaptkit.search.tree.look_ahead import empty_tables, rank_arcs
 from adaptkit.search.tree.outlook import stages_of
+from adaptkit.search.tree.space import DONE, NEEDS_SLOTS, UNDEFINED, Space, Task, new_space
+from adaptkit.search.tree.tokens import pass_tokens
 
 _FEWEST_SLOTS, _LINKS_PER_FRAME = 1 << 12, 256
 # A pass that loses every path is repeated with twice the beam and tokens, up to this many times.
@@ -143,7 +143,9 @@ class TreeSearch:
             raise InputError(f"lengths must be {len(emissions)} numbers from 0 to {frames}.")
         if not (pruning.beam > 0 and pruning.max_tokens > 0 and pruning.lattice_beam >= 0):
             raise InputError(f"beam and max_tokens must be positive, not as in {pruning}.")
-        weights, leaves = (np.pad(x.astype(np.float32), (0, LANES)) for x in (weights, leaves - stays))
+        weights, leaves = (
+            np.pad(x.astype(np.float32), (0, LANES)) for x in (weights, leaves - stays)
+        )
         lattices: dict[int, Lattice] = {}
 
         def work(items: np.ndarray) -> None:
@@ -199,7 +201,7 @@ class TreeSearch:
             behind[last] = best - totals
             _look_back(points, links, behind, slacks)
             lost = slacks == np.inf
-            slacks[lost] = _DEAD_END * max(task.scale, 1) + np.abs(links["score"][lost])
+            slacks[lost] = _DEAD_END * max(float(task.scale), 1) + np.abs(links["score"][lost])
         limit = min(task.lattice_beam, np.finfo(np.float32).max)
         kept, ending = np.flatnonzero(slacks <= limit), behind[last] <= limit
         kept = kept[links["label"][kept] >= 0]

@@ -6,7 +6,7 @@ table, which is made when it is first wanted from that of the back-off state. A 
 for any label ahead needs no table of its own, so deep in a tree most states share the root's.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -128,7 +128,7 @@ def empty_tables(chains: Chains, ranked: Ranked) -> Tables:
 
 
 @inline
-def scatter(first: int, second: int) -> int:
+def scatter(first: int, second: int) -> Any:
     """A hash of two numbers, whose low bits are good."""
     return np.int64((np.uint64((np.int64(first) << 32) + second) * _ODD) >> np.uint64(36))
 
@@ -148,13 +148,13 @@ def forget(tables: Tables) -> None:
 
 
 @inline
-def table_for(tables: Tables, chains: Chains, ranked: Ranked, node: int, state: int) -> int:
+def table_for(tables: Tables, chains: Chains, ranked: Ranked, node: int, state: int) -> Any:
     """The cell of the node's first exit. Tables that are missing are made, the root's first."""
     if not chains.nodes[node].narrows:
         return 1
     usage, wanted = tables.usage[0], tables.entries[_find(tables, node, state)]
     while not wanted.table:
-        missing, backed = np.int64(state), 0
+        missing, backed = np.int64(state), np.int64(0)
         while not backed and ranked.back_offs[missing] >= 0:
             backed = np.int64(tables.entries[_find(tables, node, ranked.back_offs[missing])].table)
             missing = missing if backed else np.int64(ranked.back_offs[missing])

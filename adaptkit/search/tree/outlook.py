@@ -26,9 +26,9 @@ _NOTHING, _WORST = np.float32(-np.inf), np.float32(-1e4)
 class Stages(NamedTuple):
     """Runs of columns that stand for the same part of a unit, such as a phone's first state."""
 
-    count: int
-    offsets: np.ndarray  # (count + 1,)
-    opens: np.ndarray  # (count + 1,) whether a unit begins with the stage, or else one goes on
+    size: int
+    offsets: np.ndarray  # (size + 1,)
+    opens: np.ndarray  # (size + 1,) whether a unit begins with the stage, or else one goes on
     lanes: np.ndarray  # 0 to 15
 
 
@@ -40,10 +40,10 @@ def stages_of(positions: Sequence[int]) -> Stages:
 
 
 @inline
-def best_by_stage(stages: Stages, scores: Pointer, onward: Pointer) -> float:
+def best_by_stage(stages: Stages, scores: Pointer, onward: Pointer) -> np.float32:
     """Write the best of ``scores`` that can follow each stage. Returns the best to open a unit."""
     opening = _NOTHING
-    for stage in range(stages.count):
+    for stage in range(stages.size):
         first, size = stages.offsets[stage], stages.offsets[stage + 1] - stages.offsets[stage]
         peak = splat(_NOTHING)
         for part in range((size + LANES - 1) // LANES):
@@ -51,7 +51,7 @@ def best_by_stage(stages: Stages, scores: Pointer, onward: Pointer) -> float:
             peak = maximum(where(inside, load(scores, first + part * LANES), _NOTHING), peak)
         onward[stage] = best = largest_lane(peak)
         opening = larger(best if stages.opens[stage] else _NOTHING, opening)
-    for stage in range(stages.count):
+    for stage in range(stages.size):
         onward[stage] = opening if stages.opens[stage + 1] else onward[stage + 1]
     return opening
 
@@ -67,7 +67,7 @@ def look_ahead(
     onward: Pointer,
 ) -> None:
     """Fill ``outlooks (WINDOW + 2, P + 16)`` for the first of ``frames``. Two rows are scratch."""
-    width, last = stages.offsets[stages.count], min(frames, WINDOW + _HORIZON) - 1
+    width, last = stages.offsets[stages.size], min(frames, WINDOW + _HORIZON) - 1
     stride = width + LANES
     for column in range(width):
         outlooks[min(last, WINDOW) * stride + column] = 0
@@ -77,7 +77,7 @@ def look_ahead(
         for column in range(width):
             scores[column] = later[column] + frame[column] + stays[column]
         top = larger(best_by_stage(stages, scores, onward), _WORST)
-        for stage in range(stages.count):
+        for stage in range(stages.size):
             # What runs over the end of a stage is put right by the next.
             for column in range(stages.offsets[stage], stages.offsets[stage + 1], LANES):
                 best = maximum(load(scores, column), load(leaves, column) + onward[stage])

@@ -106,5 +106,3 @@ def new_space(slots: int, links: int, width: int) -> Space:
         lanes=np.empty(LANES, real),
         histogram=np.empty(BINS, whole),
     )
-
-

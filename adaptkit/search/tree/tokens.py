@@ -40,13 +40,24 @@ _JUNCTION_BEAM = np.float32(0.6)
 
 
 @kernel
-def pass_tokens(task: Task, stages: Stages, chains: Chains, ranked: Ranked, tables: Tables, space: Space) -> None:
+def pass_tokens(
+    task: Task, stages: Stages, chains: Chains, ranked: Ranked, tables: Tables, space: Space
+) -> None:
     """Search one item in a new space, and leave the outcome in its ``progress``."""
-    _search(pointers(task), pointers(stages), pointers(chains), pointers(ranked), pointers(tables), pointers(space))
+    _search(
+        pointers(task),
+        pointers(stages),
+        pointers(chains),
+        pointers(ranked),
+        pointers(tables),
+        pointers(space),
+    )
 
 
 @inline
-def _search(task: Task, stages: Stages, chains: Chains, ranked: Ranked, tables: Tables, space: Space) -> None:
+def _search(
+    task: Task, stages: Stages, chains: Chains, ranked: Ranked, tables: Tables, space: Space
+) -> None:
     now, first = space.progress[0], space.points[0]
     first.junction, first.history, first.time, first.score = chains.start, ranked.start, 0, 0
     now.points, now.beam = 1, task.beam
@@ -85,7 +96,7 @@ def _search(task: Task, stages: Stages, chains: Chains, ranked: Ranked, tables: 
 
 
 @inline
-def _next_frame(task: Task, stages: Stages, space: Space) -> float:
+def _next_frame(task: Task, stages: Stages, space: Space) -> np.float32:
     """Fetch the frame's scores and set its beam. Returns the cutoff for the frame before."""
     now, frame, prospects = space.progress[0], space.frame, space.prospects + 1
     if now.time == task.frames:
@@ -112,7 +123,7 @@ def _next_frame(task: Task, stages: Stages, space: Space) -> float:
 
 
 @inline
-def _beam_that_keeps(space: Space, count: int) -> float:
+def _beam_that_keeps(space: Space, count: int) -> np.float32:
     """Histogram pruning (Steinbiss, Tran and Ney, 1994)."""
     now, histogram, widest = space.progress[0], space.histogram, np.float32(1e-3)
     for counting in (False, True):
@@ -182,7 +193,7 @@ def _advance(space: Space, cutoff: float) -> int:
 
 
 @inline
-def _best_exit(task: Task, chains: Chains, space: Space, node: int) -> float:
+def _best_exit(task: Task, chains: Chains, space: Space, node: int) -> np.float32:
     """The most that an exit adds to a hope, if the automaton charges nothing more."""
     own, best = chains.nodes[node], _NOTHING
     for way in range(own.first_exit, own.first_exit + own.num_exits):
@@ -256,7 +267,9 @@ def _enter(
     place = slot // LANES * _BLOCK + own.entry * LANES + (slot & (LANES - 1))
     column = own.columns[0]
     score, hope = score + space.frame[column], score + space.prospects[1 + column]
-    space.origins[place] = choose(score > space.scores[place], np.int32(origin), space.origins[place])
+    space.origins[place] = choose(
+        score > space.scores[place], np.int32(origin), space.origins[place]
+    )
     space.scores[place] = larger(score, space.scores[place])
     space.hopes[place], now.best = larger(hope, space.hopes[place]), larger(hope, now.best)
 

@@ -8,6 +8,11 @@ loss:
   gamma: 0.05
   boost: 0.5
   horizon: 400
+word_loss:
+  _target_: adaptkit.losses.WordMCELoss
+  competitors: 24
+  gamma: 0.5
+  boost: 2.0
 trainer:
   _target_: adaptkit.training.GradientTrainer
   optimizer:

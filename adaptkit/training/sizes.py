@@ -1,0 +1,37 @@
+"""The settings that follow from the amount of training speech, unless the user gives them.
+
+With little speech a model needs few features, broad Gaussians and contexts that stay within words.
+With more, all of that only holds it back.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any, TypeVar
+
+Settings = TypeVar("Settings")
+
+_AMPLE_SECONDS = 3600
+_WIDEBAND_RATE = 16000
+
+
+def is_ample(seconds: float) -> bool:
+    return seconds >= _AMPLE_SECONDS
+
+
+def front_end_settings(seconds: float, sample_rate: int) -> dict[str, Any]:
+    """Where the front end should differ from its class's defaults."""
+    if not is_ample(seconds):
+        return {}
+    wideband = {"num_filters": 32, "num_cepstra": 16} if sample_rate >= _WIDEBAND_RATE else {}
+    return {"floor_db": 70.0, **wideband}
+
+
+def frames_per_gaussian(seconds: float) -> float:
+    """Past the first hour, the number of Gaussians grows with the square root of the speech."""
+    return 50.0 * math.sqrt(max(seconds / _AMPLE_SECONDS, 1))
+
+
+def filled(settings: Settings, **values: Any) -> Settings:
+    """A dataclass with these values in place of its ``None``."""
+    unset = {name: value for name, value in values.items() if getattr(settings, name) is None}
+    return replace(settings, **unset) if unset else settings  # type: ignore[type-var]
