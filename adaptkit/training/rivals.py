@@ -80,7 +80,7 @@ class RivalFinder:
         )
         starts = np.array([first for first, _ in path.spans], int)
         gains[starts] += [self._bonus[word] for word in path]
-        inside = np.zeros(len(words) + 1, bool)
+        inside = np.append(False, path.durations == 0)
         for word, (first, end) in zip(path, path.spans, strict=True):
             words[first:end], inside[first + 1 : end] = hash(word), True
         return _Path(path, starts, words, inside, np.append(0, gains.cumsum()))
@@ -90,7 +90,7 @@ class _Path(NamedTuple):
     hypothesis: Hypothesis
     starts: np.ndarray  # each word's first frame
     words: np.ndarray  # (T,) a hash of each frame's word; 0 for silence
-    inside: np.ndarray  # (T + 1,) whether the boundary before a frame lies within a word
+    inside: np.ndarray  # (T + 1,) whether the boundary before a frame lies within a word or a visit
     gains: np.ndarray  # (T + 1,) the language and duration scores so far
 
     def numbers(self, first: int, end: int) -> slice:
@@ -112,7 +112,7 @@ class _Table:
         truth, seen = spoken.hypothesis, set()
         for other in others:
             differs = other.hypothesis.columns != truth.columns
-            for first, end in _stretches(differs | (other.words != spoken.words), spoken, other):
+            for first, end in _stretches(spoken, other):
                 numbers = spoken.numbers(first, end)
                 words = other.hypothesis.words[other.numbers(first, end)]
                 frames = first + np.flatnonzero(differs[first:end])
@@ -150,13 +150,13 @@ class _Table:
         )
 
 
-def _stretches(differs: np.ndarray, *paths: _Path) -> list[tuple[int, int]]:
-    """The runs of frames that differ, widened until they cut through no word of any path."""
-    joined = np.logical_or.reduce([path.inside for path in paths])
-    joined[1:-1] |= differs[:-1] & differs[1:]
-    edges = np.flatnonzero(~joined)
-    marked = np.flatnonzero(np.add.reduceat(differs, edges[:-1]))
-    return list(zip(edges[marked].tolist(), edges[marked + 1].tolist(), strict=True))
+def _stretches(one: _Path, other: _Path) -> list[list[int]]:
+    """The first and end of each run of frames that differ, widened to whole words and visits."""
+    a, b = one.hypothesis, other.hypothesis
+    differs = (a.columns != b.columns) | (a.durations != b.durations) | (one.words != other.words)
+    edges = np.flatnonzero(~(one.inside | other.inside))
+    marked = np.logical_or.reduceat(differs, edges[:-1])
+    return edges[np.diff(marked, prepend=False, append=False)].reshape(-1, 2).tolist()
 
 
 class HeldOutErrors:

@@ -170,7 +170,7 @@ def test_a_rivals_lead_is_that_of_the_sentence_with_it_in_place(digits, blunt, m
     finder, checked = RivalFinder(blunt, run, WordMCELoss(competitors=2)), 0
     judge = finder._recognizer
     judge.beam = 4000.0
-    for utterance in digits.train[:12]:
+    for utterance in digits.train:
         rivals = finder.find(batch := judge.batches([utterance])[0])
         first = judge.nbest([utterance], 2)[utterance.id]
         if len(rivals.leads) == 1 and first[0].words == utterance.words:
