@@ -14,6 +14,7 @@ from adaptkit.language.grammar import Arc, Grammar, trimmed
 from adaptkit.language.lexicon import Lexicon, Pronunciation
 from adaptkit.language.ngram import NGram
 from adaptkit.language.units import BOUNDARY, Units
+from adaptkit.language.usage import WordUsage
 from adaptkit.search import Graph
 
 logger = logging.getLogger(__name__)
@@ -75,12 +76,17 @@ def spelled_by(grammar: Grammar, lexicon: Lexicon) -> Grammar:
     return trimmed(grammar.start, arcs, grammar.finals, origin)
 
 
-def compile_grammar(grammar: Grammar, lexicon: Lexicon, units: Units) -> WordGraph:
+def compile_grammar(
+    grammar: Grammar, lexicon: Lexicon, units: Units, usage: WordUsage | None = None
+) -> WordGraph:
     """Replace each word by its pronunciations' states, and allow silence between words.
 
     Each node of the grammar becomes a junction for every pair of units that can meet there, which
     is one pair if contexts stay within words. Arcs that take the same word to the same node share
     their states, so a bigram needs one copy of each word.
+
+    ``usage`` adds its weights. Pauses are weighed only where contexts reach across words, since
+    only there does a word's end know what follows.
     """
     numbers = {word: number for number, word in enumerate(grammar.words)}
     copies = defaultdict[tuple[str, int], list[Arc]](list)
@@ -99,7 +105,8 @@ def compile_grammar(grammar: Grammar, lexicon: Lexicon, units: Units) -> WordGra
             graph.link(graph.junction(node, left, BOUNDARY), Graph.END, weight)
     for (word, _), arcs in copies.items():
         for spelling in lexicon[word]:
-            graph.add_word(numbers[word], spelling, arcs)
+            extras = (0.0, 0.0, 0.0) if usage is None else usage.log_weights(word, spelling)
+            graph.add_word(numbers[word], spelling, arcs, *extras)
     for node in pauses:
         graph.add_pause(node)
     for source, target, label, weight in grammar.arcs:
@@ -158,7 +165,15 @@ class _Builder:
         self.owners.append(word)
         return len(self.columns) - len(columns), len(self.columns) - 1
 
-    def add_word(self, word: int, spelling: Pronunciation, arcs: list[Arc]) -> None:
+    def add_word(
+        self,
+        word: int,
+        spelling: Pronunciation,
+        arcs: list[Arc],
+        variant: float,
+        onward: float,
+        pause: float,
+    ) -> None:
         """Add one pronunciation for arcs that all lead to the same node."""
         units, node = self.units, arcs[0].target
         lefts = dict.fromkeys(left for arc in arcs for left in self.lefts[arc.source])
@@ -169,9 +184,10 @@ class _Builder:
         for source, _, _, weight in arcs:
             for left in self.lefts[source]:
                 for head in heads[left]:
-                    self.link(self.junction(source, left, first), head, weight, word)
+                    self.link(self.junction(source, left, first), head, weight + variant, word)
         for tail, right in tails:
-            self.link(tail, self.junction(node, last, right))
+            ending = onward if right != BOUNDARY else pause * units.cross_word
+            self.link(tail, self.junction(node, last, right), ending)
         _check_size(len(self.columns))
 
     def _add_units(self, word: int, p: Pronunciation, lefts: list[str], rights: list[str]) -> Ends:

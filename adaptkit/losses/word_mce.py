@@ -53,7 +53,7 @@ class WordMCELoss(nn.Module):
         boost: The margin by which a word must win, for each error that a rival would make.
     """
 
-    def __init__(self, competitors: int = 24, gamma: float = 0.5, boost: float = 2.0) -> None:
+    def __init__(self, competitors: int = 24, gamma: float = 0.25, boost: float = 4.0) -> None:
         super().__init__()
         self.competitors = check_count("competitors", competitors)
         self.gamma = check_number("gamma", gamma)

@@ -18,6 +18,7 @@ from adaptkit.errors import InputError
 from adaptkit.features import FrontEnd
 from adaptkit.language import Lexicon
 from adaptkit.language.units import Units
+from adaptkit.language.usage import WordUsage
 from adaptkit.models import storage
 from adaptkit.models.durations import Durations, GeometricDurations
 from adaptkit.models.emissions import Emissions
@@ -71,6 +72,7 @@ class AcousticModel(nn.Module):
         priors: What training learnt about speakers, for adaptation to use. Under ``canonical``,
             speaker-adaptive training leaves the mixtures that fit transformed features.
         speaker_transform: ``(F, F + 1)``, set only by adaptation.
+        usage: The probabilities of pronunciations and pauses, if training estimated them.
     """
 
     speaker_transform: Tensor | None
@@ -93,6 +95,7 @@ class AcousticModel(nn.Module):
         self.silence_durations = GeometricDurations(units.num_columns - speech)
         self.weights = weights or DecodingWeights()
         self.priors = nn.ModuleDict()
+        self.usage: WordUsage | None = None
         self.register_buffer("speaker_transform", None)
         if (emissions.num_states, self.durations.num_states) != (units.num_columns, speech):
             raise InputError(
@@ -204,6 +207,7 @@ class AcousticModel(nn.Module):
         description = {
             "units": self.units.to_dict(),
             "lexicon": storage.describe_lexicon(self.lexicon),
+            "usage": self.usage and vars(self.usage),
             "weights": asdict(self.weights),
             "priors": {name: storage.describe(prior) for name, prior in self.priors.items()},
             **{name: storage.describe(part) for name, part in parts.items()},
@@ -236,6 +240,8 @@ class AcousticModel(nn.Module):
             )
             for name, prior in description["priors"].items():
                 model.priors[name] = storage.build(prior, allowed)
+            if usage := description.get("usage"):
+                model.usage = WordUsage(**usage)
             model.speaker_transform = tensors.get("speaker_transform")
             model.load_state_dict(tensors, assign=True)
         return model.to(checked_device(device)).eval()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -11,9 +11,11 @@ from torch import Tensor
 from adaptkit.language import Arc, Grammar, Lexicon, NGram, Units
 from adaptkit.language.compiler import WordGraph, compile_grammar
 from adaptkit.language.prefix_tree import compile_tree
+from adaptkit.language.usage import WordUsage
 from adaptkit.models import DecodingWeights
 from adaptkit.search import tree
 from adaptkit.search.automaton import Automaton
+from adaptkit.search.cpu.memory import release_freed_memory
 
 BEAM, MAX_TOKENS = 12.0, 5000
 """The defaults. The beam is in units of the language weight, which follows the emissions' range."""
@@ -33,14 +35,23 @@ _LAST_UNIT_FRAMES = 30
 class FirstPass:
     """Searches a prefix tree of the vocabulary, with the language model kept apart from it."""
 
-    def __init__(self, language_model: NGram, lexicon: Lexicon, units: Units) -> None:
-        self.language_model, self.lexicon, self.units = language_model, lexicon, units
-        graph, entries = compile_tree(language_model.vocabulary, lexicon, units)
+    def __init__(
+        self, language_model: NGram, lexicon: Lexicon, units: Units, usage: WordUsage | None
+    ) -> None:
+        self.language_model = language_model
+        self.compile = partial(compile_grammar, lexicon=lexicon, units=units, usage=usage)
+        # A copy of the units takes its memory of so many contexts with it when it goes.
+        graph, entries = compile_tree(language_model.vocabulary, lexicon, Units(**units.to_dict()))
+        release_freed_memory()
         self._search = tree.TreeSearch(graph, language_model.automaton, units.positions)
         self._entries = entries[self._search.arcs].astype(np.float32)
+        del graph
+        release_freed_memory()
 
     @classmethod
-    def beyond(cls, states: int, grammar: Grammar, lexicon: Lexicon, units: Units) -> Self | None:
+    def beyond(
+        cls, states: int, grammar: Grammar, lexicon: Lexicon, units: Units, usage: WordUsage | None
+    ) -> Self | None:
         """The pass for a grammar that can have one, and whose own graph has more ``states``."""
         if (model := _as_language_model(grammar)) is None:
             return None
@@ -51,7 +62,7 @@ class FirstPass:
             size = sum(len(units.columns(spelling)) for word in words for spelling in lexicon[word])
             if size * (_CROSS_WORD_GROWTH if units.cross_word else 1) <= states:
                 return None
-        return cls(model, lexicon, units)
+        return cls(model, lexicon, units, usage)
 
     def __call__(
         self,
@@ -63,7 +74,7 @@ class FirstPass:
         max_tokens: int,
         wide: bool,
     ) -> list["Lattice"]:
-        """Durations count as geometric, with the given ``(P,)`` means."""
+        """Durations count as geometric, with these ``(P,)`` means, and usage does not count."""
         leaves = 1 / mean_durations.clamp(min=1.05)
         durations = weights.duration * leaves.log(), weights.duration * (1 - leaves).log()
         pruning = tree.Pruning(beam, max_tokens, beam * (_WIDE if wide else _NARROW))
@@ -94,7 +105,7 @@ class Lattice:
     @cached_property
     def graph(self) -> WordGraph:
         """The compiled ``grammar``."""
-        return compile_grammar(self.grammar, self._first_pass.lexicon, self._first_pass.units)
+        return self._first_pass.compile(self.grammar)
 
     def between(self, first: int, end: int) -> WordGraph:
         """The graph of the words that were heard in these frames, cut open at inner ends."""
@@ -110,7 +121,7 @@ class Lattice:
             if end < self.frames or state in links.finals
         }
         grammar = Grammar(len(nodes), 0, tuple(arcs), finals)
-        return compile_grammar(grammar, self._first_pass.lexicon, self._first_pass.units)
+        return self._first_pass.compile(grammar)
 
     def _arcs(self, chosen: np.ndarray, nodes: dict[int, int]) -> list[Arc]:
         model, links, arcs = self._first_pass.language_model, self.links, []

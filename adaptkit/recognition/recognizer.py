@@ -36,6 +36,8 @@ Result = TypeVar("Result")
 
 # Exact search is the quicker up to about this many states, and keeps 5 bytes a state and frame.
 _EXACT_STATES, _EXACT_CELLS = 8_000, 100_000_000
+# A batch's emissions are the largest thing that recognition holds.
+_BATCH_FRAMES, _BATCH_CELLS = 8_000, 10_000_000
 # Beams in units of log posterior. An alignment has few rivals, and so can afford a wide one.
 _RECOGNITION_BEAM, _ALIGNMENT_BEAM = 16.0, 80.0
 
@@ -71,16 +73,18 @@ class Recognizer:
         self.model = model if device is None else model.to(checked_device(device))
         self.weights, self.beam = weights or model.weights, beam
         self.max_tokens = max_tokens
-        lexicon, units = model.lexicon, model.units
+        lexicon, units, usage = model.lexicon, model.units, model.usage
         self.grammar = Grammar.loop(lexicon) if grammar is None else spelled_by(grammar, lexicon)
         # Shared with every copy: adaptation changes neither the units nor the lexicon.
-        self._compiled = lru_cache(1)(lambda grammar: compile_grammar(grammar, lexicon, units))
+        self._compiled = lru_cache(1)(
+            lambda grammar: compile_grammar(grammar, lexicon, units, usage)
+        )
         self._first_pass = lru_cache(1)(
-            lambda grammar: FirstPass.beyond(_EXACT_STATES, grammar, lexicon, units)
+            lambda grammar: FirstPass.beyond(_EXACT_STATES, grammar, lexicon, units, usage)
         )
         self._kept: dict[str, Lattice] | None = None
         self._transcript = lru_cache(4096)(
-            lambda words: compile_grammar(Grammar.sequence(words), lexicon, units)
+            lambda words: compile_grammar(Grammar.sequence(words), lexicon, units, usage)
         )
 
     def using(
@@ -114,7 +118,8 @@ class Recognizer:
 
     def batches(self, utterances: Iterable[Utterance]) -> FeatureLoader:
         """The utterances' features, on the model's device."""
-        return FeatureLoader(self.model.front_end, utterances)
+        frames = min(_BATCH_FRAMES, max(_BATCH_CELLS // self.model.units.num_columns, 1))
+        return FeatureLoader(self.model.front_end, utterances, max_frames=frames)
 
     def recognize(
         self,
@@ -238,16 +243,20 @@ class Recognizer:
         return self._compiled(self.grammar).weighted(weights.language, weights.insertion_penalty)
 
     def graphs(self, transcripts: Constraints | None) -> list[WordGraph]:
-        """A graph for each lattice, or with no weights for each transcript; or else ``graph``."""
+        """A graph for each lattice or transcript; or else the grammar's one graph.
+
+        A transcript's has no weights but those of the model's ``usage``.
+        """
         if transcripts is None:
             return [self.graph]
-        weights = self.weights.language, self.weights.insertion_penalty
-        return [
-            each.graph.weighted(*weights)
-            if isinstance(each, Lattice)
-            else self._transcript(self.spell(each))
-            for each in transcripts
-        ]
+
+        def graph(each: Sequence[str] | Lattice) -> WordGraph:
+            if isinstance(each, Lattice):
+                return each.graph.weighted(self.weights.language, self.weights.insertion_penalty)
+            own = self._transcript(self.spell(each))
+            return own.weighted(self.weights.language, 0) if self.model.usage else own
+
+        return list(map(graph, transcripts))
 
     def columns(self, transcripts: Constraints) -> np.ndarray:
         """``(B, P)`` bool: the states that each item's graph has, for ``model.score``."""

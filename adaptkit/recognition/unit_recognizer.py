@@ -12,7 +12,7 @@ from adaptkit.recognition.recognizer import Recognizer
 class UnitRecognizer(Recognizer):
     """A recogniser whose words are the model's units. The model's profiles apply to it.
 
-    A context-dependent unit is scored as if it stood alone.
+    A context-dependent unit is scored as if it were a word.
 
     Args:
         model: It stays as it is.
@@ -30,6 +30,7 @@ class UnitRecognizer(Recognizer):
         self._by_word = Recognizer(model)
         twin = model.adapted({})
         twin.lexicon = Lexicon({unit: [[unit]] for unit in model.units.lengths})
+        twin.usage = None
         if weights is None:
             weights, lexicon = model.weights, model.lexicon
             share = len(lexicon) / sum(len(variants[0]) for variants in lexicon.values())

@@ -9,7 +9,7 @@ from adaptkit.training.mce import MCERecipe
 from adaptkit.training.recipe import Recipe, train
 from adaptkit.training.run import TrainingRun
 from adaptkit.training.sat import SATRecipe
-from adaptkit.training.sequence import SequenceTrainer
+from adaptkit.training.sequence import SequenceTrainer, WordTraining
 from adaptkit.training.tying import StateTying
 
 __all__ = [
@@ -24,5 +24,6 @@ __all__ = [
     "SequenceTrainer",
     "StateTying",
     "TrainingRun",
+    "WordTraining",
     "train",
 ]

@@ -1,9 +1,17 @@
-"""Reading each frame's phonetic context off its alignment."""
+"""Reading off alignments each frame's phonetic context, and how each word was said."""
+
+from collections import Counter
+from typing import Any
 
 import numpy as np
 
 from adaptkit.language.compiler import WordGraph
 from adaptkit.language.units import BOUNDARY, PLACES, Units
+from adaptkit.language.usage import WordUsage
+from adaptkit.models import AcousticModel
+from adaptkit.recognition.recognizer import said
+from adaptkit.training import processes
+from adaptkit.training.data import Alignments
 
 # A unit, the position of its state, the units to its left and right, and its place in the word.
 Context = tuple[str, int, str, str, str]
@@ -33,8 +41,7 @@ class ContextCodes:
         columns = graph.graph.columns.numpy()[states]
         begins = visits & (self._positions[columns] == 0)
         units = self._units[columns[begins]]
-        heads = graph.graph.targets[graph.graph.labels >= 0].numpy()
-        first = np.isin(states[begins], heads) | (units == 0)
+        first = np.isin(states[begins], _word_heads(graph)) | (units == 0)
         last = np.append(first[1:], True)
         left, right = np.append(0, units[:-1]), np.append(units[1:], 0)
         if not self._cross_word:
@@ -51,3 +58,27 @@ class ContextCodes:
             (names[unit], position, names[left], names[right], PLACES[place])
             for unit, position, left, right, place in zip(*parts, strict=True)
         ]
+
+
+def count_usage(model: AcousticModel, alignments: Alignments) -> WordUsage:
+    """Count the pronunciations and the pauses of the alignments, over all processes."""
+    recognizer, tokens = alignments.data.aligner.recognizer(model), Counter[Any]()
+    for aligned in alignments:
+        paths = aligned.states.cpu().numpy(), aligned.durations.cpu().numpy()
+        for graph, states, durations in zip(
+            recognizer.graphs(said(aligned.batch)), *paths, strict=True
+        ):
+            visits = states[durations > 0]
+            starts = np.flatnonzero(np.isin(visits, _word_heads(graph)))
+            chains = (
+                np.searchsorted([head for head, _ in graph.chains], visits[starts], "right") - 1
+            )
+            paused = [*(graph.state_words[visits[starts[1:] - 1]] < 0).tolist(), None]
+            for state, chain, pause in zip(visits[starts], chains, paused, strict=False):
+                tokens[graph.words[graph.state_words[state]], graph.chains[chain][1], pause] += 1
+    return WordUsage.estimate(sum(processes.from_all(tokens), Counter()), model.lexicon)
+
+
+def _word_heads(graph: WordGraph) -> np.ndarray:
+    """The states with which a word can begin."""
+    return graph.graph.targets[graph.graph.labels >= 0].numpy()

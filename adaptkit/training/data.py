@@ -38,7 +38,10 @@ class Aligner:
     def recognizer(self, model: AcousticModel) -> Recognizer:
         """A recogniser for ``model`` that reuses the transcripts' graphs."""
         if self._recognizer is None or self._recognizer.model.units is not model.units:
-            self._recognizer = Recognizer(model)
+            # Transcripts are compiled once, so they must not depend on what training counts later.
+            plain = model.adapted({})
+            plain.usage = None
+            self._recognizer = Recognizer(plain)
         return self._recognizer.using(model, model.weights)
 
     def report(self, reasons: Mapping[str, str]) -> None:

@@ -13,6 +13,7 @@ from adaptkit.features import FeatureLoader, FrontEnd
 from adaptkit.language.units import Units
 from adaptkit.models import AcousticModel, Durations, GammaDurations, GaussianMixture, Projection
 from adaptkit.training import sizes
+from adaptkit.training.contexts import count_usage
 from adaptkit.training.data import Alignments
 from adaptkit.training.em import EMTrainer, fit_durations
 from adaptkit.training.episodes import PriorTrainer
@@ -32,7 +33,7 @@ _FRONT_END_UTTERANCES = 2000
 _ALIGNING_GAUSSIANS = 4
 _MOST_DISCRIMINANTS = 40
 # Projected features have unit variance within a state, where the others have it over the corpus.
-_PROJECTED_FLOOR = 0.3
+_PROJECTED_FLOOR = 0.45
 
 
 @dataclass(kw_only=True)
@@ -93,14 +94,12 @@ class GMMRecipe(Recipe):
         own = self.sized(run)
         if own.tying is None or all(len(run.lexicon[word][0]) == 1 for word in run.words):
             model = own._grow(run.step("Flat start", partial(own._start, run)), run, own.iterations)
+        elif sizes.is_ample(run.corpus.seconds):
+            work = partial(own._rebuild, own.tied_aligner(run), run)
+            model = run.step("Tying states again", work)
         else:
             work = partial(own.tie, own.aligner(run), run, own.context or None)
-            model = run.step("Tying states", work)
-            if sizes.is_ample(run.corpus.seconds):
-                model = run.step("Small mixtures", partial(own.grow_small, model, run))
-                model = run.step("Tying states again", partial(own._rebuild, model, run))
-            else:
-                model = own._grow(model, run, 0)
+            model = own._grow(run.step("Tying states", work), run, 0)
         model = run.step("Durations", partial(own._settle, model, run, final=False))
         return run.step("Decoding weights", partial(tune_weights, model, run))
 
@@ -137,27 +136,40 @@ class GMMRecipe(Recipe):
 
     def aligner(self, run: TrainingRun) -> AcousticModel:
         """A small model with no contexts."""
-        gaussians = min(self.em.gaussians, _ALIGNING_GAUSSIANS)
-        em = replace(self.em, gaussians=gaussians)
-        if self.context:  # The floor is meant for projected features.
-            em = replace(em, variance_floor=None)
-        small = replace(self, em=em)
+        small = self._small()
         return small._grow(run.step("Flat start", partial(small._start, run)), run, self.iterations)
 
-    def tie(self, first: AcousticModel, run: TrainingRun, context: int | None) -> AcousticModel:
-        """A model with one Gaussian for each tied state.
+    def tied_aligner(self, run: TrainingRun) -> AcousticModel:
+        """A small model of tied states, whose alignments are good enough to build the last on."""
+        small = self._small()
+        model = run.step("Tying states", partial(small.tie, self.aligner(run), run, None))
+        return small._grow(model, run, 1)
 
-        Unless ``context`` is ``None``, it has a projection that makes the features less correlated.
+    def _small(self) -> Self:
+        em = replace(self.em, gaussians=min(self.em.gaussians, _ALIGNING_GAUSSIANS))
+        # With a context, the floor is meant for projected features.
+        return replace(self, em=replace(em, variance_floor=None) if self.context else em)
+
+    def tie(self, first: AcousticModel, run: TrainingRun, context: int | None) -> AcousticModel:
+        """A model with one Gaussian for each tied state. See :meth:`project` for ``context``."""
+        alignments = Alignments(first, run.data(first.front_end, run.rest))
+        units = first.units if self.tying is None else self.tying.tie(first, alignments)
+        return self.project(first, units, alignments, context)
+
+    def project(
+        self, first: AcousticModel, units: Units, alignments: Alignments, context: int | None
+    ) -> AcousticModel:
+        """A model of ``units`` with one Gaussian a state, on ``first``'s front end.
+
+        Unless ``context`` is ``None`` its features are decorrelated, after LDA if that is above 0.
         """
         front_end, size = first.front_end, first.front_end.num_features
-        alignments = Alignments(first, run.data(front_end, run.rest))
-        units = first.units if self.tying is None else self.tying.tie(first, alignments)
-        projection = None if context is None else Projection(size, 0, size).to(run.device)
+        projection = None if context is None else Projection(size, 0, size).to(first.device)
         statics = size // first.feature_blocks
-        outputs = min(size + 1, _MOST_DISCRIMINANTS, statics * (2 * (context or 0) + 1))
         # LDA finds no more directions than there are states, and the last of them are poor.
         if context and units.num_columns >= 2 * size:
-            projection = Projection(statics, context, outputs).to(run.device)
+            outputs = min(size + 1, _MOST_DISCRIMINANTS, statics * (2 * context + 1))
+            projection = Projection(statics, context, outputs).to(first.device)
             fit_discriminants(projection, alignments, units.num_speech_columns)
         size = size if projection is None else len(projection.matrix)
         mixture = GaussianMixture(units.num_columns, size, 1, self.covariance)
@@ -167,16 +179,6 @@ class GMMRecipe(Recipe):
             once.iterate(model, alignments.data, False, alignments)
             decorrelate(model, alignments)
         once.iterate(model, alignments.data, False, alignments)
-        return model
-
-    def grow_small(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
-        """Mixtures that are good enough to align with, in place."""
-        alignments = Alignments(model, run.data(model.front_end, run.rest))
-        em = replace(self.em, gaussians=min(self.em.gaussians, _ALIGNING_GAUSSIANS), updates=1)
-        run.metrics.log("em", **em.grow(model, alignments))
-        if model.projection is not None:
-            decorrelate(model, alignments)
-            em.iterate(model, alignments.data, False, alignments)
         return model
 
     def retie(self, model: AcousticModel, alignments: Alignments) -> AcousticModel:
@@ -190,7 +192,9 @@ class GMMRecipe(Recipe):
         return tied
 
     def _rebuild(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
-        return self.retie(model, Alignments(model, run.data(model.front_end, run.rest)))
+        alignments = Alignments(model, run.data(model.front_end, run.rest))
+        model = self.project(model, model.units, alignments, self.context or None)
+        return self.retie(model, alignments)
 
     def _grow(self, model: AcousticModel, run: TrainingRun, iterations: int) -> AcousticModel:
         """Iterate on ``run.rest``, first as the model is, and then doubling its mixtures."""
@@ -206,6 +210,8 @@ class GMMRecipe(Recipe):
         alignments = Alignments(model, data)
         run.metrics.log("em", **self.em.iterate(model, data, True, alignments))
         fit_durations(model, alignments, self.durations)
+        if model.units.cross_word:
+            model.usage = count_usage(model, alignments)
         if self.tying is not None and final:
             self.tying.back_off(model, alignments, self.em.floor(model))
         return model

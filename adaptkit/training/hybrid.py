@@ -135,7 +135,7 @@ class HybridRecipe(Recipe):
         emissions = self._emissions(base.units.num_columns, base.front_end.num_features)
         parts = base.front_end, base.units, base.lexicon, emissions, base.durations
         model = AcousticModel(*parts, _WEIGHTS)
-        model.silence_durations = base.silence_durations
+        model.silence_durations, model.usage = base.silence_durations, base.usage
         model.priors["durations"] = base.priors["durations"]
         if isinstance(emissions, HybridEmissions) and len(emissions.position):
             units = SpeakerUnits(run.rest.speakers, len(emissions.position))

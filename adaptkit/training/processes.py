@@ -2,12 +2,14 @@
 
 import atexit
 import os
+from typing import TypeVar
 
-import numpy as np
 import torch
 from torch import distributed
 
 from adaptkit.devices import checked_device
+
+Value = TypeVar("Value")
 
 
 def join(device: torch.device | str) -> torch.device:
@@ -45,9 +47,9 @@ def _leave() -> None:
         distributed.destroy_process_group()
 
 
-def union(own: np.ndarray) -> np.ndarray:
-    """The distinct values of all processes' arrays, sorted."""
+def from_all(own: Value) -> list[Value]:
+    """What each process passed."""
     parts = [own] * count()
     if count() > 1:
-        torch.distributed.all_gather_object(parts, own)
-    return np.unique(np.concatenate(parts))
+        distributed.all_gather_object(parts, own)
+    return parts

@@ -9,6 +9,7 @@ from adaptkit.data import Corpus
 from adaptkit.errors import InputError
 from adaptkit.models import AcousticModel
 from adaptkit.training import sizes
+from adaptkit.training.contexts import count_usage
 from adaptkit.training.data import TRAINING_SPEAKERS, Alignments
 from adaptkit.training.em import EMTrainer, fit_durations
 from adaptkit.training.feature_space import (
@@ -75,11 +76,12 @@ class SATRecipe(Recipe):
         """A tuned model that has heard only ``run.rest``."""
         own = self.sized(run)
         tied = replace(own.base, em=own.em)
-        model = run.step("Tying states", partial(tied.tie, own.base.aligner(run), run, own.context))
         if sizes.is_ample(run.corpus.seconds):
-            model = run.step("Small mixtures", partial(tied.grow_small, model, run))
-            model = run.step("Tying states again", partial(own._retie, tied, model, run))
+            work = partial(own._retie, tied, own.base.tied_aligner(run), run)
+            model = run.step("Tying states again", work)
         else:
+            work = partial(tied.tie, own.base.aligner(run), run, own.context)
+            model = run.step("Tying states", work)
             count = max(own.em.doublings, 1) + 2
             for number in range(1, count + 1):
                 work = partial(own._iterate, model, run, run.rest, adaptive=number > 2)
@@ -96,6 +98,7 @@ class SATRecipe(Recipe):
     def _retie(self, tied: GMMRecipe, model: AcousticModel, run: TrainingRun) -> AcousticModel:
         """The trees, too, are grown on speech that the speakers' transforms have normalised."""
         alignments = Alignments(model, run.data(model.front_end, run.rest))
+        model = tied.project(model, model.units, alignments, self.context)
         for _ in range(2 if self.speaker_adaptive else 0):
             normalize_speakers(model, alignments)
             replace(self.em, updates=1).iterate(model, alignments.data, False, alignments)
@@ -130,6 +133,8 @@ class SATRecipe(Recipe):
         alignments = Alignments(model, run.data(model.front_end, corpus))
         run.metrics.log("tied", **self.em.iterate(model, alignments.data, False, alignments))
         fit_durations(model, alignments, self.base.durations)
+        if model.units.cross_word:
+            model.usage = count_usage(model, alignments)
 
         def back_off() -> None:
             if self.base.tying is not None and final:

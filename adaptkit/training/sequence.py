@@ -18,7 +18,7 @@ from adaptkit.errors import InputError
 from adaptkit.features import Batch
 from adaptkit.language import Arc, Grammar
 from adaptkit.losses import MCELoss, SequenceLoss, WordMCELoss
-from adaptkit.models import AcousticModel
+from adaptkit.models import AcousticModel, GaussianMixture
 from adaptkit.recognition import Recognizer
 from adaptkit.recognition.recognizer import said
 from adaptkit.training import processes
@@ -46,6 +46,23 @@ def _mixture_trainer() -> GradientTrainer:
     )
 
 
+def _word_trainer() -> GradientTrainer:
+    optimizer = partial(torch.optim.AdamW, lr=0.03, weight_decay=1.0)
+    return replace(_mixture_trainer(), optimizer=optimizer, epochs=5)
+
+
+@dataclass(kw_only=True)
+class WordTraining:
+    """The settings of a :class:`SequenceTrainer` for ordinary speech.
+
+    Its rivals are found only once, so the steps are held back more, and the variances stay.
+    """
+
+    loss: WordMCELoss = field(default_factory=WordMCELoss)
+    trainer: GradientTrainer = field(default_factory=_word_trainer)
+    parameters: Sequence[str] = ("emissions.means", "emissions.logits")
+
+
 @dataclass(kw_only=True)
 class SequenceTrainer:
     """Trains a model to prefer each transcript to any other string of the training words.
@@ -55,17 +72,17 @@ class SequenceTrainer:
         trainer: How. The default suits Gaussian mixtures; a network needs far smaller steps.
         parameters: What moves: parts of the model such as ``emissions`` and ``durations``, or
             single tensors such as ``emissions.means``.
-        word_loss: Takes the place of an ``MCELoss`` where there are over 500 words. ``None`` keeps
-            that one, against a loop of some of the words.
         steps: About the most steps in an epoch. A larger corpus gets larger batches instead, so
             that one learning rate suits any amount of speech. ``None`` sets no limit.
+        by_word: Takes the place of the first three for mixtures under an ``MCELoss``, where there
+            are over 500 words. With ``None``, the rivals are a loop of some of the words.
     """
 
     loss: SequenceLoss = field(default_factory=MCELoss)
     trainer: GradientTrainer = field(default_factory=_mixture_trainer)
     parameters: Sequence[str] = ("emissions",)
     steps: int | None = 50
-    word_loss: WordMCELoss | None = field(default_factory=WordMCELoss)
+    by_word: WordTraining | None = field(default_factory=WordTraining)
 
     def __post_init__(self) -> None:
         if isinstance(self.parameters, str) or not self.parameters:
@@ -95,9 +112,23 @@ class SequenceTrainer:
                 is then trained on all the speech, for the chosen number of epochs.
             retune: Set the decoding weights anew.
         """
-        trial, epochs, rivals = model, self.trainer.epochs, None
-        if self.word_loss and isinstance(self.loss, MCELoss) and run.has_large_vocabulary:
-            rivals = RivalFinder(copy.deepcopy(model), run, self.word_loss)
+        mixtures = isinstance(model.emissions, GaussianMixture) and isinstance(self.loss, MCELoss)
+        if not (self.by_word and mixtures and run.has_large_vocabulary):
+            return self._refine(model, run, finish, retune, None)
+        logger.info("The vocabulary is large, so the settings under by_word are used.")
+        own = replace(self, trainer=self.by_word.trainer, parameters=self.by_word.parameters)
+        rivals = RivalFinder(copy.deepcopy(model), run, self.by_word.loss)
+        return own._refine(model, run, finish, retune, rivals)
+
+    def _refine(
+        self,
+        model: AcousticModel,
+        run: TrainingRun,
+        finish: Finish | None,
+        retune: bool,
+        rivals: RivalFinder | None,
+    ) -> AcousticModel:
+        trial, epochs = model, self.trainer.epochs
         if run.held_out:
             work = partial(self._rehearse, copy.deepcopy(model), run, rivals)
             trial = run.step("Discriminative training", work)

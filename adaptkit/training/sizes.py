@@ -27,8 +27,8 @@ def front_end_settings(seconds: float, sample_rate: int) -> dict[str, Any]:
 
 
 def frames_per_gaussian(seconds: float) -> float:
-    """Past the first hour, the number of Gaussians grows with the square root of the speech."""
-    return 50.0 * math.sqrt(max(seconds / _AMPLE_SECONDS, 1))
+    """Past the first two hours, the Gaussians multiply as the square root of the speech does."""
+    return 50.0 * math.sqrt(max(seconds / 7200, 1))
 
 
 def filled(settings: Settings, **values: Any) -> Settings:

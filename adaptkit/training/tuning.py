@@ -19,7 +19,7 @@ from adaptkit.language import Grammar
 from adaptkit.models import AcousticModel, DecodingWeights
 from adaptkit.models.durations import visit_scores
 from adaptkit.progress import track
-from adaptkit.recognition import Recognizer
+from adaptkit.recognition import Hypothesis, Recognizer
 from adaptkit.training.phrases import cut_into_phrases, gather_phrases
 from adaptkit.training.run import TrainingRun
 
@@ -81,8 +81,17 @@ def _extend(lists: Lists, recognizer: Recognizer, batch: Batch, models: list[Lan
             if string.found:
                 wrong = Levenshtein.distance(phrase.words, string.words)
                 entry = [wrong, *own, len(string), *(score(string.words) for score in models)]
+                if recognizer.model.usage is not None:
+                    entry[4:] = [score + _usage(recognizer, string, *own) for score in entry[4:]]
                 lists.setdefault(key, {})[string.words] = entry
     return errors
+
+
+def _usage(recognizer: Recognizer, string: Hypothesis, acoustic: float, timing: float) -> float:
+    """The log probability of a string's pronunciations and pauses: the rest of its score."""
+    weights = recognizer.weights
+    known = acoustic + weights.duration * timing + recognizer.language_score(string.words)
+    return (string.score - known) / weights.language if weights.language else 0.0
 
 
 def _sample(corpus: Corpus, seed: int) -> Corpus:

@@ -80,7 +80,7 @@ class StateTying:
         seen = np.array([-1])
         for aligned in alignments:
             seen = np.union1d(seen, coded(aligned))
-        seen = processes.union(seen)
+        seen = np.unique(np.concatenate(processes.from_all(seen)))
 
         def in_context(aligned: Aligned) -> Tensor:
             """Each frame's context, counting from 1. Silence and padding are 0."""

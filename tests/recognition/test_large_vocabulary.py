@@ -3,6 +3,7 @@
 import copy
 import json
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from adaptkit.cli.main import main
 from adaptkit.data import write_manifest
 from adaptkit.data.synthesis import PRONUNCIATIONS
 from adaptkit.language import Lexicon, estimate_arpa, read_grammar
+from adaptkit.language.usage import WordUsage
 from adaptkit.losses import WordMCELoss
 from adaptkit.recognition import lattice
 from adaptkit.recognition import recognizer as recognizer_module
@@ -26,6 +28,7 @@ from adaptkit.training import (
     SequenceTrainer,
     StateTying,
     TrainingRun,
+    WordTraining,
     phrases,
     sizes,
 )
@@ -97,6 +100,28 @@ def test_the_contexts_read_off_an_alignment_lead_to_its_own_columns(digits, reco
     assert any(left and place == "first" for _, _, left, _, place in contexts)
 
 
+def test_pauses_are_counted_and_weigh_alike_in_recognition_and_alignment(digits, recognizer):
+    model, plain = recognizer.model, recognizer.model.adapted({})
+    plain.usage = None
+    found = Recognizer(plain).align(digits.train).values()
+    gaps = [b[0] > a[1] for each in found for a, b in pairwise(each.spans)]
+    assert model.usage.usual_pause == pytest.approx(np.mean(gaps), abs=0.05)
+    utterance = digits.train[0]
+    (best,), (aligned,) = (
+        f([utterance]).values() for f in (recognizer.recognize, recognizer.align)
+    )
+    assert best.score == pytest.approx(aligned.score + recognizer.language_score(best), rel=1e-6)
+    assert aligned.score < Recognizer(plain).align([utterance])[utterance.id].score
+
+
+def test_usage_worked_out_on_paper():
+    lexicon = Lexicon({"the": [["D", "A"], ["D", "I"]], "end": [["E"]], "new": [["N"], ["M"]]})
+    counts = {("the", ("D", "A"), False): 7, ("the", ("D", "I"), True): 1, ("end", ("E",), None): 5}
+    usage = WordUsage.estimate(counts, lexicon)
+    assert np.exp(usage.log_weights("the", ("D", "I"))) == pytest.approx([2 / 8, 0.86, 0.14])
+    assert np.exp(usage.log_weights("new", ("M",))) == pytest.approx([1, 0.8, 0.2])
+
+
 def test_words_lists_and_confidences_are_those_of_the_exact_search(digits, recognizer, searched):
     exact, speech = Recognizer(recognizer.model, recognizer.grammar, beam=np.inf), digits.test[:6]
     truths, lists = exact.recognize(speech, confidence=True), exact.nbest(speech, 3)
@@ -161,6 +186,7 @@ def blunt(recognizer):
     """A model whose states are so broad that other words come close."""
     model = copy.deepcopy(recognizer.model)
     model.mixture.log_variances.data += 2.5
+    model.usage = None
     return model
 
 
@@ -190,7 +216,9 @@ def test_an_epoch_is_kept_only_if_held_out_word_error_falls(digits, blunt, caplo
     def refined(**settings):
         run = TrainingRun(digits.train, LEXICON)
         trainer = GradientTrainer(optimizer=partial(torch.optim.Adam, **settings), epochs=3)
-        model = SequenceTrainer(trainer=trainer).refine(copy.deepcopy(worse), run, retune=False)
+        model = SequenceTrainer(by_word=WordTraining(trainer=trainer)).refine(
+            copy.deepcopy(worse), run, retune=False
+        )
         rates = [row["validation"] for row in run.metrics.rows if row["stage"] == "sequence"]
         return model, rates, Recognizer(model, run.language_model(3)), run.held_out
 
