@@ -14,24 +14,23 @@ from adaptkit.devices import full_precision
 from adaptkit.errors import InputError
 from adaptkit.features import frames, lpc
 from adaptkit.features.frames import Count, frame_mask
+from adaptkit.features.level import DECIBEL, local_level, loud_level, running_peak, speech_weights
 from adaptkit.features.normalization import (
-    DECIBEL,
     Moments,
     inverse_deviation,
-    loud_level,
     recursive_mean,
-    running_peak,
     shrunk_mean,
-    speech_weights,
+    sliding_moments,
 )
 
 _PRE_EMPHASIS = 0.97
 _LPC_CHUNK_FRAMES = 4096
 _CHOICES = {
-    "kind": ("mfcc", "lpc", "lpc_mel"),
+    "kind": ("mfcc", "fbank", "lpc", "lpc_mel"),
     "energy": ("peak", "dynamic", "raw", "none"),
     "normalization": ("mean", "mean_variance", "recursive", "none"),
     "deltas": (0, 1, 2, 3),
+    "level": ("utterance", "local"),
 }
 
 
@@ -42,10 +41,11 @@ class FrontEnd(Component):
 
     Args:
         sample_rate: The rate that waveforms must have, in hertz.
-        kind: ``mfcc``, ``lpc`` (LPC cepstra) or ``lpc_mel`` (LPC mel-cepstra).
+        kind: ``mfcc``, ``lpc`` (LPC cepstra), ``lpc_mel`` (LPC mel-cepstra) or ``fbank``, whose
+            log mel filter outputs take the place of the cepstra.
         window_seconds: Length of the Hamming window.
         hop_seconds: Time between frames, rounded to whole samples.
-        num_filters: Mel filters, for ``mfcc``.
+        num_filters: Mel filters, for ``mfcc`` and ``fbank``.
         low_hz: Lower edge of the mel filters.
         high_hz: Their upper edge; by default 95% of half the rate, where resamplers roll off.
         num_cepstra: Cepstra kept, not counting the zeroth, which is never used.
@@ -59,6 +59,10 @@ class FrontEnd(Component):
             utterance's own. For ``recursive`` it is also the length of the memory.
         floor_db: The spectrum is floored by white noise this far below the loud frames.
         deltas: Orders of time derivatives.
+        level: Whether the loud frames, the mean and the variance are those of the ``utterance``,
+            or ``local`` in time. Then a bang or a change of talker upsets only what is near it.
+        memory_seconds: How far back a local mean and variance reach.
+        look_ahead_seconds: How far ahead they do.
     """
 
     window: Tensor
@@ -87,11 +91,15 @@ class FrontEnd(Component):
         prior_frames: float = 100,
         floor_db: float = 50.0,
         deltas: int = 2,
+        level: str = "utterance",
+        memory_seconds: float = 6.0,
+        look_ahead_seconds: float = 3.0,
     ) -> None:
         super().__init__()
+        num_cepstra = num_filters if kind == "fbank" else num_cepstra
         self.sample_rate, self.kind, self.num_cepstra = sample_rate, kind, num_cepstra
         self.energy, self.normalization, self.deltas = energy, normalization, deltas
-        self.prior_frames, self.floor_db = prior_frames, floor_db
+        self.prior_frames, self.floor_db, self.level = prior_frames, floor_db, level
         for name, choices in _CHOICES.items():
             value = getattr(self, name)
             _require(value in choices, name, value, f"one of {', '.join(map(str, choices))}")
@@ -106,12 +114,18 @@ class FrontEnd(Component):
         _require(num_cepstra >= 1, "num_cepstra", num_cepstra, "at least 1")
         least_prior = int(normalization == "recursive")
         _require(prior_frames >= least_prior, "prior_frames", prior_frames, f">= {least_prior}")
+        _require(memory_seconds >= 0, "memory_seconds", memory_seconds, "at least 0")
+        _require(look_ahead_seconds >= 0, "look_ahead_seconds", look_ahead_seconds, "at least 0")
+        relative = level == "utterance" or energy != "raw"
+        _require(relative, "energy", energy, "peak, dynamic or none with level=local")
 
+        self._reach = round(memory_seconds / hop_seconds), round(look_ahead_seconds / hop_seconds)
         self._hop = round(hop_seconds * sample_rate)
         window = torch.hamming_window(round(window_seconds * sample_rate), periodic=False)
         # Unit energy makes the power spectrum of white noise equal to its variance.
         self.register_buffer("window", window / window.norm(), persistent=False)
-        if kind == "mfcc":
+        self._filtered = kind in ("mfcc", "fbank")
+        if self._filtered:
             high_hz = 0.475 * sample_rate if high_hz is None else high_hz
             self._build_filters(num_filters, low_hz, high_hz)
         else:
@@ -135,7 +149,8 @@ class FrontEnd(Component):
             high_hz,
             f"above low_hz={low_hz} and at most {nyquist:g}",
         )
-        _require(num_filters > self.num_cepstra, "num_filters", num_filters, "above num_cepstra")
+        enough = self.kind == "fbank" or num_filters > self.num_cepstra
+        _require(enough, "num_filters", num_filters, "above num_cepstra")
         self._fft_size = 1 << (len(self.window) - 1).bit_length()
         functional = load_torchaudio().functional
         with warnings.catch_warnings(action="ignore"):  # Empty filters are refused just below.
@@ -171,7 +186,8 @@ class FrontEnd(Component):
     @property
     def static_settings(self) -> dict[str, Any]:
         """The arguments that :meth:`static` depends on."""
-        later = ("energy", "normalization", "prior_frames", "deltas")
+        later: tuple[str, ...] = ("energy", "normalization", "prior_frames", "deltas")
+        later += ("memory_seconds", "look_ahead_seconds")
         return {name: value for name, value in self.arguments.items() if name not in later}
 
     def count_frames(self, num_samples: Count) -> Count:
@@ -191,7 +207,8 @@ class FrontEnd(Component):
 
         Returns:
             Raw cepstra and then log energy, ``(B, T, num_cepstra + 1)``, zero past each length,
-            and the lengths in frames, ``(B,)``. Both are on the waveforms' device.
+            and the lengths in frames, ``(B,)``. Both are on the waveforms' device. Under a local
+            level, the energy is relative to it.
         """
         if waveforms.ndim != 2 or not waveforms.is_floating_point():
             raise InputError(
@@ -210,20 +227,28 @@ class FrontEnd(Component):
         analysis, power = torch.cat(analyses, 1), torch.cat(powers, 1)
         lengths = self.count_frames(lengths)
 
-        level = loud_level(power.clamp(min=1e-30).log(), lengths)
+        energy = power.clamp(min=1e-30).log()
+        if self.level == "local":
+            level, lift = local_level(energy, lengths, self.hop_seconds)
+        else:
+            level = loud_level(energy, lengths)
         floor = (level - self.floor_db * DECIBEL).exp()
         # Dividing by the floor takes the gain out before it can cost precision.
         analysis = analysis / floor[..., None] + self.white_noise.to(analysis)
         if self.kind == "mfcc":
             cepstra = analysis.log() @ self.dct.to(analysis)
+        elif self.kind == "fbank":
+            cepstra = analysis.log() - self.floor_db * DECIBEL
         else:
             parts = [
                 lpc.lpc_cepstra(lpc.levinson(lags), self.num_cepstra, self._alpha)
                 for lags in analysis.flatten(0, 1).split(_LPC_CHUNK_FRAMES)
             ]
             cepstra = torch.cat(parts).unflatten(0, power.shape).to(power)
-        static = torch.cat([cepstra, (power + floor).log()[..., None]], -1)
-        return _zero_padding(static, lengths), lengths
+        energy = (power + floor).log()
+        if self.level == "local":
+            energy = (energy - level - lift).clamp(min=-self.floor_db * DECIBEL)
+        return _zero_padding(torch.cat([cepstra, energy[..., None]], -1), lengths), lengths
 
     def _analyze(self, chunk: Tensor) -> tuple[Tensor, Tensor]:
         """Reduce frames to filter outputs or autocorrelation lags, and their mean power."""
@@ -235,7 +260,7 @@ class FrontEnd(Component):
         padded[..., :size] *= self.window.to(chunk)
         spectrum = torch.fft.rfft(padded)
         power = spectrum.real.square() + spectrum.imag.square()
-        dtype = chunk.dtype if self.kind == "mfcc" else torch.float64
+        dtype = chunk.dtype if self._filtered else torch.float64
         analysis = power.to(dtype) @ self.analysis.to(chunk.device, dtype)
         return analysis, torch.linalg.vector_norm(chunk, dim=-1).square() / size
 
@@ -280,7 +305,8 @@ class FrontEnd(Component):
         cepstra, energy = static[..., :-1], static[..., -1]
         mask = frame_mask(lengths, static.shape[1])
         floor = -self.floor_db * DECIBEL
-        relative = (energy - loud_level(energy, lengths)).where(mask, floor)
+        level = 0.0 if self.level == "local" else loud_level(energy, lengths)
+        relative = (energy - level).where(mask, floor)
         weights = speech_weights(relative) * mask
         if self.energy == "none":
             return cepstra, weights
@@ -308,11 +334,14 @@ class FrontEnd(Component):
             values = values - recursive_mean(values, steps, mean)
             return values * inverse_deviation(recursive_mean(values.square(), steps, variance))
         prior_frames = self.prior_frames * self.fitted.to(values)
-        values = values - shrunk_mean(values, weights, mean, prior_frames)
-        if self.normalization == "mean":
-            return values
-        variance = shrunk_mean(values.square(), weights, variance, prior_frames)
-        return values * inverse_deviation(variance)
+        if self.level == "local":
+            values = values - mean
+            mean, variance = sliding_moments(values, weights, variance, prior_frames, self._reach)
+            values = values - mean
+        else:
+            values = values - shrunk_mean(values, weights, mean, prior_frames)
+            variance = shrunk_mean(values.square(), weights, variance, prior_frames)
+        return values if self.normalization == "mean" else values * inverse_deviation(variance)
 
 
 def _zero_padding(features: Tensor, lengths: Tensor) -> Tensor:

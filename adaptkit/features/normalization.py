@@ -1,48 +1,9 @@
-"""Normalisers that take no notice of gain, or of the silence around the speech.
-
-Energies are natural logs of mean power, ``(B, T)``. Features are ``(B, T, F)``.
-"""
-
-import math
+"""Means and variances of features ``(B, T, F)``, in which each frame has a weight ``(B, T)``."""
 
 import torch
 from torch import Tensor
 
-from adaptkit.features.frames import frame_mask
-
-DECIBEL = math.log(10) / 10
-"""One decibel as a natural log of power."""
-
-# A click fills about three frames, and must not set the level.
-_LOUD_RANK = 5
-# Without a least level, a recording of nothing would count as loud throughout.
-_LEAST_LEVEL = -120 * DECIBEL
 _VARIANCE_FLOOR = 1e-6
-
-
-def loud_level(energy: Tensor, lengths: Tensor) -> Tensor:
-    """Measure each utterance's loud frames by the fifth loudest, ``(B, 1)``."""
-    energy = energy.masked_fill(~frame_mask(lengths, energy.shape[1]), -math.inf)
-    loudest = energy.topk(min(_LOUD_RANK, energy.shape[1])).values
-    return loudest.gather(1, lengths.clamp(1, _LOUD_RANK)[:, None] - 1).clamp(min=_LEAST_LEVEL)
-
-
-def speech_weights(relative_energy: Tensor) -> Tensor:
-    """Weigh frames from 1, within 20 dB of the loud level, to 0 at 30 dB below it."""
-    return ((relative_energy / DECIBEL + 30) / 10).clamp(0, 1)
-
-
-def running_peak(relative_energy: Tensor, hop_seconds: float) -> Tensor:
-    """Follow the recent peak, looking 0.25 s ahead and letting go at 5 dB a second.
-
-    It stays within 10 dB of the loud level, or a long pause would be raised to pass for speech.
-    """
-    ahead = round(0.25 / hop_seconds)
-    bounded = relative_energy.clamp(min=-10 * DECIBEL)
-    padded = torch.nn.functional.pad(bounded, (0, ahead), value=-10 * DECIBEL)
-    coming = padded.unfold(1, ahead + 1, 1).amax(-1)
-    decay = torch.arange(coming.shape[1], device=coming.device) * (5 * DECIBEL * hop_seconds)
-    return (coming + decay).cummax(1).values - decay
 
 
 def shrunk_mean(values: Tensor, weights: Tensor, prior: Tensor, prior_frames: Tensor) -> Tensor:
@@ -53,6 +14,25 @@ def shrunk_mean(values: Tensor, weights: Tensor, prior: Tensor, prior_frames: Te
     weights = weights[..., None]
     count = weights.sum(1, keepdim=True) + prior_frames
     return prior + (weights * (values - prior)).sum(1, keepdim=True) / count.clamp(min=1)
+
+
+def sliding_moments(
+    values: Tensor, weights: Tensor, variance: Tensor, prior_frames: Tensor, reach: tuple[int, int]
+) -> tuple[Tensor, Tensor]:
+    """The mean and variance over ``reach`` frames behind and ahead of each, both ``(B, T, F)``.
+
+    As in :func:`shrunk_mean`, they are drawn towards a prior: a mean of 0, and ``variance``.
+    """
+    behind, ahead = reach
+    terms = torch.cat([torch.ones_like(values[..., :1]), values, values.square()], -1)
+    # An hour's running sum has too few digits left in float32.
+    totals = (weights[..., None] * terms).mT.double()
+    totals = torch.nn.functional.pad(totals, (behind + 1, ahead)).cumsum(-1)
+    sums = (totals[..., behind + ahead + 1 :] - totals[..., : values.shape[1]]).to(values).mT
+    own, first, second = sums.split([1, values.shape[2], values.shape[2]], -1)
+    count = (own + prior_frames).clamp(min=1)
+    mean = first / count
+    return mean, (second - mean * (2 * first - own * mean) + (count - own) * variance) / count
 
 
 def recursive_mean(values: Tensor, steps: Tensor, start: Tensor) -> Tensor:

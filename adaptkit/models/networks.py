@@ -59,7 +59,7 @@ class RecurrentNetwork(Component):
 
 
 class TimeDelayNetwork(Component):
-    """A deep residual time-delay network at a lowered frame rate.
+    """A deep residual time-delay network (TDNN) at a lowered frame rate.
 
     The speaker's position sets a linear transform of the features, and the gain and the bias of
     every hidden unit.
@@ -72,6 +72,9 @@ class TimeDelayNetwork(Component):
         delays: For each layer after the first, how many steps it looks to either side.
         stride: Frames in a step.
         dropout: The share of units silenced in training, each for a whole utterance.
+        channels: Of two first layers that convolve over frequency too, for filter-bank input.
+        bottleneck: If not 0, each frame of a step gets this many units and an output of its own,
+            so that alignments keep the full frame rate.
     """
 
     def __init__(
@@ -83,36 +86,68 @@ class TimeDelayNetwork(Component):
         delays: Sequence[int] = (1, 1, 2, 2),
         stride: int = 3,
         dropout: float = 0.1,
+        channels: int = 0,
+        bottleneck: int = 0,
     ) -> None:
         super().__init__()
         check_count("hidden", hidden)
         check_count("stride", stride)
+        check_count("channels", channels, least=0)
+        check_count("bottleneck", bottleneck, least=0)
         if not isinstance(delays, Sequence):
             raise InputError(f"delays must be a list such as [1, 1, 2], not {delays!r}.")
         for delay in delays:
             check_count("delays", delay)
         if not 0 <= dropout < 1:
             raise InputError(f"dropout must be at least 0 and below 1, not {dropout}.")
-        self.stride, self.dropout = stride, dropout
-        self.input = _Window(num_features, hidden, (stride + 1) // 2, stride=stride)
+        self.step, self.stride, self.dropout = stride, 1 if bottleneck else stride, dropout
+        self.input = (
+            _Convolutions(num_features, hidden, channels, stride)
+            if channels
+            else _Window(num_features, hidden, (stride + 1) // 2, stride=stride)
+        )
         self.layers = nn.ModuleList(_Window(hidden, hidden, 1, delay) for delay in delays)
-        self.output = nn.Linear(hidden, num_states)
+        self.spread = nn.Linear(hidden, stride * bottleneck) if bottleneck else None
+        self.output = nn.Linear(bottleneck or hidden, num_states)
         self.speaker = speaker_weights(dimensions, 2 * hidden * (len(delays) + 1))
         self.transforms = nn.Parameter(torch.zeros(dimensions, num_features, num_features))
 
-    def forward(self, features: Tensor, lengths: Tensor, positions: Tensor) -> Tensor:
-        """Logits ``(B, ceil(T / stride), num_states)``."""
+    def forward(
+        self, features: Tensor, lengths: Tensor, positions: Tensor, rows: Tensor | None = None
+    ) -> Tensor:
+        """Logits ``(B, ceil(T / self.stride), num_states)``, or only these ``rows`` of them."""
         features = features.where(frame_mask(lengths, features.shape[1])[..., None], 0)
         transforms = torch.tensordot(positions, self.transforms, 1) / features.shape[2] ** 0.5
-        drive = self.input(torch.baddbmm(features, features, transforms))
-        real = frame_mask(-(-lengths // self.stride), drive.shape[1])[..., None]
+        real = frame_mask(-(-lengths // self.step), -(-features.shape[1] // self.step))[..., None]
+        drive = self.input(torch.baddbmm(features, features, transforms), real)
         controls = (positions @ self.speaker).view(len(drive), 2, -1, 1, drive.shape[2])
         dropped = functional.dropout(1 + controls[:, 0], self.dropout, self.training)
         gains, biases = dropped.to(drive).unbind(1), controls[:, 1].to(drive).unbind(1)
         states = (drive + biases[0]).relu() * gains[0]
         for layer, gain, bias in zip(self.layers, gains[1:], biases[1:], strict=True):
             states = states + (layer(_normalized(states) * real) + bias).relu() * gain
-        return self.output(_normalized(states))
+        states = _normalized(states)
+        if self.spread is not None:
+            frames = self.spread(states).unflatten(2, (self.step, -1)).flatten(1, 2)
+            states = frames[:, : features.shape[1]]
+        return self.output(states if rows is None else states.index_select(1, rows))
+
+
+class _Convolutions(nn.Module):
+    """Two layers over time and frequency, and a full connection. It maps as ``_Window`` does."""
+
+    def __init__(self, inputs: int, outputs: int, channels: int, stride: int) -> None:
+        super().__init__()
+        self.stride = stride
+        self.first = nn.Conv2d(1, channels, (stride + 4, 5), (stride, 2), (0, 2))
+        self.second = nn.Conv2d(channels, channels, 3, (1, 2), 1)
+        self.full = nn.Linear(channels * -(-inputs // 4), outputs)
+
+    def forward(self, frames: Tensor, real: Tensor) -> Tensor:
+        image = functional.pad(frames, (0, 0, 2, 1 + self.stride))[..., None].permute(0, 3, 1, 2)
+        image = self.first(image).contiguous(memory_format=torch.channels_last).relu()
+        image = self.second(image * real[:, None]).relu()
+        return self.full(_normalized(image.permute(0, 2, 3, 1).flatten(2)))
 
 
 class _Window(nn.Module):
@@ -127,7 +162,7 @@ class _Window(nn.Module):
         weight = torch.empty(outputs, 1, 2 * context + 1, inputs).uniform_(-bound, bound)
         self.weight, self.bias = nn.Parameter(weight), nn.Parameter(torch.zeros(outputs))
 
-    def forward(self, frames: Tensor) -> Tensor:
+    def forward(self, frames: Tensor, real: Tensor | None = None) -> Tensor:
         if middle := (self.stride - 1) // 2:  # Centres each window on its step.
             frames = functional.pad(frames, (0, 0, 0, 2 * middle))
         reach = self.context * self.spacing

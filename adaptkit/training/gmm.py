@@ -232,10 +232,7 @@ class GMMRecipe(Recipe):
                 logger.warning("Sample rates differ, so all audio is used at %d Hz.", rate)
         make, settings = self.front_end, dict[str, Any]()
         if getattr(make, "func", make) is FrontEnd and not getattr(make, "args", ()):
-            make, settings = FrontEnd, sizes.front_end_settings(run.corpus.seconds, rate)
-            if given.keys() & {"num_filters", "num_cepstra"} or given.get("kind", "mfcc") != "mfcc":
-                settings = {k: v for k, v in settings.items() if not k.startswith("num_")}
-            settings |= given
+            make, settings = FrontEnd, sizes.front_end_settings(run.corpus.seconds, rate, given)
         front_end = make(**settings | {"sample_rate": rate}).to(run.device)
         if len(run.rest) <= _FRONT_END_UTTERANCES:
             loader = run.data(front_end, run.rest).loaders[0]

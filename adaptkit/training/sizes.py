@@ -18,12 +18,17 @@ def is_ample(seconds: float) -> bool:
     return seconds >= _AMPLE_SECONDS
 
 
-def front_end_settings(seconds: float, sample_rate: int) -> dict[str, Any]:
-    """Where the front end should differ from its class's defaults."""
+def front_end_settings(seconds: float, sample_rate: int, given: dict[str, Any]) -> dict[str, Any]:
+    """The front end's arguments: those ``given``, and others where its defaults would not suit."""
     if not is_ample(seconds):
-        return {}
-    wideband = {"num_filters": 32, "num_cepstra": 16} if sample_rate >= _WIDEBAND_RATE else {}
-    return {"floor_db": 70.0, **wideband}
+        return given
+    settings: dict[str, Any] = {"floor_db": 70.0, "normalization": "mean_variance"}
+    if given.get("energy") != "raw":
+        settings["level"] = "local"
+    sized = given.keys() & {"num_filters", "num_cepstra"} or given.get("kind", "mfcc") != "mfcc"
+    if sample_rate >= _WIDEBAND_RATE and not sized:
+        settings |= {"num_filters": 32, "num_cepstra": 16}
+    return settings | given
 
 
 def frames_per_gaussian(seconds: float) -> float:

@@ -18,10 +18,13 @@ front_end:
   num_cepstra: null
   lpc_order: null
   energy: peak
-  normalization: mean
+  normalization: null
   prior_frames: 100
   floor_db: null
   deltas: 2
+  level: null
+  memory_seconds: 6.0
+  look_ahead_seconds: 3.0
 states: null
 silences: [3]
 tying:
