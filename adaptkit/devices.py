@@ -1,6 +1,8 @@
 """Choosing a device, and its precision."""
 
+import ctypes
 import logging
+import platform
 
 import torch
 
@@ -33,3 +35,16 @@ def checked_device(device: torch.device | str) -> torch.device:
 def full_precision(device: torch.device) -> torch.autocast:
     """A context in which the caller's autocast does not apply to ``device``."""
     return torch.autocast("cpu" if device.type == "meta" else device.type, enabled=False)
+
+
+def reuse_freed_memory() -> None:
+    """Have glibc keep what is freed, up to a gigabyte, for the rest of the process's life.
+
+    Training frees and allocates the same large tensors at every step. By default their pages go
+    back to the system each time, and fetching them again can cost more than the arithmetic.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(mmap_threshold, 32 << 20)
+        mallopt(trim_threshold, 1 << 30)

@@ -89,6 +89,11 @@ class FeatureLoader:
             self._finished[index] = batch
         return batch
 
+    @property
+    def utterances(self) -> list[Utterance]:
+        """In the order of the batches."""
+        return [utterance for group in self._groups for utterance in group]
+
     def shuffled(self, seed: int) -> Iterator[Batch]:
         """Iterate over the same batches in an order that depends only on ``seed``."""
         return map(self.__getitem__, random.Random(seed).sample(range(len(self)), len(self)))

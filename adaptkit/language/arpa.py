@@ -47,7 +47,16 @@ def read_arpa(head: str, rest: Iterable[str], origin: str) -> tuple[NGram, list[
         raise InputError(f"{origin} has no \\data\\ line followed by 'ngram 1=COUNT'.")
     reader = _Reader(origin, head.count("\n", 0, marker.end()) + 1)
     reader.read(chain((block[0] for block in _BLOCK.finditer(head, marker.end())), rest))
-    labels, tables = reader.labels, reader.tables()
+    return assemble(reader.labels, reader.tables(), origin)
+
+
+def assemble(
+    words: Iterable[str], tables: list[NGramTable], origin: str
+) -> tuple[NGram, list[str]]:
+    """The model whose labels stand for these words, and the warnings about it."""
+    labels = {_canonical(word): label for label, word in enumerate(words)}
+    if tables and len(labels) < len(tables[0].labels):
+        raise InputError(f"{origin} lists a word twice. Remove one.")
     warnings = _allow_ending(labels, tables)
     automaton = build_automaton(tables, labels.get(_BEGIN), labels[_END])
     model = NGram((None if word in _MARKERS else word for word in labels), automaton)
@@ -218,7 +227,7 @@ class _Reader:
             seen.add(ngrams[row].tobytes())
 
 
-def _allow_ending(labels: _Labels, tables: list[NGramTable]) -> list[str]:
+def _allow_ending(labels: dict[str, int], tables: list[NGramTable]) -> list[str]:
     """Let sentences end freely if the model has no opinion on it, and give the warning."""
     if _END not in labels:
         labels[_END] = len(labels)

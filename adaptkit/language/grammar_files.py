@@ -12,13 +12,14 @@ from adaptkit.files import check_text_size, read_blocks
 from adaptkit.language.arpa import DATA_MARKER, read_arpa, warn
 from adaptkit.language.grammar import Grammar
 from adaptkit.language.ngram_cache import NGramCache
+from adaptkit.language.sphinx_trie import SIGNATURE, is_sphinx_trie, read_sphinx_trie
 
 _JSGF = re.compile(r"#JSGF|<[^<>\s]+>\s*=", re.I)
 _DECLARED_ENCODING = re.compile(rb"\s*#JSGF[ \t]+[^\s;]+[ \t]+([\w.:-]+)", re.I)
 _BINARY_MODELS = {
     signature: f"is a binary language model ({kind}), which cannot be read. {cure}"
     for signature, kind, cure in (
-        (b"Trie Language Model", "Sphinx", "Convert it to ARPA with sphinx_lm_convert."),
+        (SIGNATURE, "Sphinx", "Give it as a plain file, neither compressed nor piped."),
         (b"\x11\0\0\0Darpa Trigram LM", "Sphinx DMP", "Convert it to ARPA with sphinx_lm_convert."),
         (b"\0\0\0\x11Darpa Trigram LM", "Sphinx DMP", "Convert it to ARPA with sphinx_lm_convert."),
         (b"SRILM_BINARY_NGRAM", "SRILM", "Convert it to ARPA with ngram -write-lm."),
@@ -29,12 +30,12 @@ _BINARY_MODELS = {
 
 
 def read_grammar(path: str | Path, encoding: str | None = None, max_depth: int = 4) -> Grammar:
-    """Read an ARPA language model or a JSGF grammar, telling them apart by their content.
+    """Read an ARPA or PocketSphinx language model, or a JSGF grammar, whichever the file holds.
 
-    An ARPA model comes back as an :class:`NGram`, and a large one is cached.
+    A language model comes back as an :class:`NGram`, and a large one is cached.
 
     Args:
-        path: A text file, which may be compressed with gzip, bzip2 or xz.
+        path: A text file may be compressed with gzip, bzip2 or xz.
         encoding: For a file that is not Unicode and has no JSGF header to say what it is.
         max_depth: How often a JSGF rule may nest in the middle of itself. Recursion at the
             start or the end of a rule has no limit.
@@ -44,6 +45,10 @@ def read_grammar(path: str | Path, encoding: str | None = None, max_depth: int =
     if cached := cache.load():
         warn(str(path), cached[1])
         return cached[0]
+    if is_sphinx_trie(Path(path)):
+        model, warnings = read_sphinx_trie(Path(path))
+        warn(str(path), warnings)
+        return cache.store(model, warnings)
     with closing(read_blocks(path, encoding, _BINARY_MODELS)) as raw_blocks:
         blocks = (unicodedata.normalize("NFC", block) for block in raw_blocks)
         text = _up_to_arpa_header(blocks, path)

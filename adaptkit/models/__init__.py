@@ -17,6 +17,7 @@ from adaptkit.models.mixtures import GaussianMixture
 from adaptkit.models.networks import RecurrentNetwork, TimeDelayNetwork
 from adaptkit.models.profile import Profile, load_profiles, save_profiles
 from adaptkit.models.projection import Projection
+from adaptkit.models.state_bigram import StateBigram
 from adaptkit.models.statistics import DurationStats, GaussianStats, TransformStats
 
 __all__ = [
@@ -39,6 +40,7 @@ __all__ = [
     "Projection",
     "RecurrentNetwork",
     "SpeakerUnits",
+    "StateBigram",
     "TimeDelayNetwork",
     "TransformStats",
     "load_profiles",

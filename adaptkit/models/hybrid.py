@@ -29,7 +29,8 @@ class HybridEmissions(Emissions):
             It is also given ``dimensions`` when built, and ``lengths (B,)`` and
             ``positions (B, dimensions)`` when called, if it has arguments of those names. If it
             takes no positions, they shift its input. If it has an integer ``stride``, it gives
-            one row for that many frames.
+            one row for that many frames. If instead it works in steps of ``step`` frames and takes
+            ``rows``, training asks it for one frame of each step.
         dimensions: Of the speaker space; 0 for none.
 
     Attributes:
@@ -57,6 +58,8 @@ class HybridEmissions(Emissions):
         self._takes = set(inspect.signature(self.network.forward).parameters)
         stride = getattr(self.network, "stride", 1)
         self.stride = stride if isinstance(stride, int) else 1
+        stepped = "rows" in self._takes and self.stride == 1
+        self.step: int = getattr(self.network, "step", 1) if stepped else 1
         self.shift = None
         if "positions" not in self._takes:
             self.shift = speaker_weights(dimensions, num_features)
@@ -67,11 +70,16 @@ class HybridEmissions(Emissions):
         self, features: Tensor, lengths: Tensor | None = None, positions: Tensor | None = None
     ) -> Tensor:
         """Log emissions ``(B, T, P)``, at ``position`` or at ``positions (B, dimensions)``."""
-        scores = self._log_posteriors(features, lengths, positions) - self.log_priors
-        if self.stride == 1:
-            return scores
-        steps = torch.arange(features.shape[1], device=features.device) // self.stride
-        return scores.index_select(1, steps)
+        scores = self._log_posteriors(features, lengths, positions)
+        scores = scores - self.log_priors if scores.requires_grad else scores.sub_(self.log_priors)
+        return self._by_frame(scores, features.shape[1])
+
+    def logits(
+        self, features: Tensor, lengths: Tensor, positions: Tensor | None, frames: Tensor | None
+    ) -> Tensor:
+        """``(B, T, P)``; or only at ``frames (N,)``, which needs a ``step`` above 1."""
+        logits = self._network(features, lengths, positions, frames)
+        return self._by_frame(logits, features.shape[1])
 
     def log_posteriors(
         self, features: Tensor, lengths: Tensor, columns: Tensor, positions: Tensor | None = None
@@ -82,8 +90,23 @@ class HybridEmissions(Emissions):
         own = every.flatten(1).gather(1, steps * self.num_states + columns.clamp(min=0))
         return own.where(columns >= 0, 0)
 
+    def _by_frame(self, rows: Tensor, frames: int) -> Tensor:
+        if self.stride == 1:
+            return rows
+        return rows.index_select(1, torch.arange(frames, device=rows.device) // self.stride)
+
     def _log_posteriors(
         self, features: Tensor, lengths: Tensor | None, positions: Tensor | None
+    ) -> Tensor:
+        logits = self._network(features, lengths, positions, None)
+        return logits.log_softmax(2, dtype=self.log_priors.dtype)
+
+    def _network(
+        self,
+        features: Tensor,
+        lengths: Tensor | None,
+        positions: Tensor | None,
+        rows: Tensor | None,
     ) -> Tensor:
         batch, frames = features.shape[:2]
         if lengths is None:
@@ -93,15 +116,17 @@ class HybridEmissions(Emissions):
         if self.shift is not None:
             features = features + (positions @ self.shift)[:, None]
             features = features.where(frame_mask(lengths, frames)[..., None], 0)
-        offered = {"lengths": lengths, "positions": positions}
+        offered = {"lengths": lengths, "positions": positions} | (
+            {} if rows is None else {"rows": rows}
+        )
         logits = self.network(features, **{k: v for k, v in offered.items() if k in self._takes})
-        wanted = (batch, -(-frames // self.stride), self.num_states)
+        wanted = (batch, -(-frames // self.stride) if rows is None else len(rows), self.num_states)
         if not isinstance(logits, Tensor) or logits.shape != wanted:
             given = tuple(logits.shape) if isinstance(logits, Tensor) else type(logits).__name__
             raise InputError(
                 f"{type(self.network).__name__} must give logits of shape {wanted}, not {given}."
             )
-        return logits.log_softmax(2, dtype=self.log_priors.dtype)
+        return logits
 
 
 class SpeakerUnits(Component):

@@ -165,7 +165,7 @@ class GaussianMixture(Emissions):
         """The sum of :meth:`statistics` over batches of ``(features, weights, columns)``."""
         total, likelihood = self.blank_statistics(), self.means.new_zeros((), dtype=torch.float64)
         # Each call costs in proportion to the model, and gains from frames sorted by state.
-        for features, weights, columns in _joined_batches(
+        for features, weights, columns in joined_batches(
             parts, _CHUNK_CELLS // total.sum_xx[0].numel() // 8
         ):
             order = columns.argsort(stable=True)
@@ -311,7 +311,7 @@ class GaussianMixture(Emissions):
         return by_gaussian, terms, likelihood
 
 
-def _joined_batches(parts: Iterable[tuple[Tensor, ...]], least: int) -> Iterator[list[Tensor]]:
+def joined_batches(parts: Iterable[tuple[Tensor, ...]], least: int) -> Iterator[list[Tensor]]:
     """Join tensors ``(B, T, ...)`` into ones of at least so many frames, ``(N, ...)``."""
     waiting: list[list[Tensor]] = []
     for part in parts:

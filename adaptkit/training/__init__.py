@@ -6,6 +6,7 @@ from adaptkit.training.gmm import GMMRecipe
 from adaptkit.training.gradient import GradientTrainer
 from adaptkit.training.hybrid import HybridRecipe
 from adaptkit.training.mce import MCERecipe
+from adaptkit.training.network import LatticeFreeTraining
 from adaptkit.training.recipe import Recipe, train
 from adaptkit.training.run import TrainingRun
 from adaptkit.training.sat import SATRecipe
@@ -17,6 +18,7 @@ __all__ = [
     "GMMRecipe",
     "GradientTrainer",
     "HybridRecipe",
+    "LatticeFreeTraining",
     "MCERecipe",
     "PriorTrainer",
     "Recipe",

@@ -56,16 +56,22 @@ class Aligner:
 class TrainingData:
     """Batches of transcribed speech. Iterating gives this process's share of them.
 
+    With a ``step``, only one batch in so many is used.
+
     Attributes:
         speakers: Everyone in the corpus, whichever process holds their speech.
     """
 
     def __init__(
-        self, loaders: Sequence[FeatureLoader], speakers: Sequence[str], aligner: Aligner
+        self,
+        loaders: Sequence[FeatureLoader],
+        speakers: Sequence[str],
+        aligner: Aligner,
+        step: int = 1,
     ) -> None:
         self.loaders, self.speakers, self.aligner = list(loaders), tuple(speakers), aligner
         everyone = [(loader, index) for loader in loaders for index in range(len(loader))]
-        self._share = everyone[processes.rank() :: processes.count()]
+        self._share = everyone[::step][processes.rank() :: processes.count()]
 
     def __len__(self) -> int:
         return len(self._share)
@@ -76,6 +82,13 @@ class TrainingData:
     def __getitem__(self, index: int) -> Batch:
         loader, place = self._share[index]
         return loader[place]
+
+    def seconds_by_speaker(self) -> dict[str, float]:
+        """Over all processes."""
+        totals = dict.fromkeys(self.speakers, 0.0)
+        for utterance in (each for loader in self.loaders for each in loader.utterances):
+            totals[utterance.speaker] += utterance.audio.seconds
+        return totals
 
 
 def observe(model: AcousticModel, batch: Batch) -> Tensor:

@@ -1,21 +1,26 @@
 """Training the transforms of the features: LDA, semi-tied covariances and speakers' fMLLR."""
 
+from collections.abc import Sequence
 from typing import cast
 
 import torch
 from torch import Tensor
 
 from adaptkit.models import AcousticModel, Emissions, Projection, TransformStats
+from adaptkit.models.mixtures import joined_batches
 from adaptkit.models.projection import SpeakerTransforms
 from adaptkit.models.statistics import all_reduce
 from adaptkit.models.transforms import choose_structure, feature_transform
 from adaptkit.progress import track
-from adaptkit.training.data import TRAINING_SPEAKERS, Alignments, observe
-from adaptkit.training.em import gather
+from adaptkit.training.data import TRAINING_SPEAKERS, Aligned, Alignments, observe
 
 # A speaker's statistics take half a megabyte, so many speakers are done in several passes.
 _SPEAKERS_AT_ONCE = 500
 _FRAMES_PER_WEIGHT = 20.0
+# Frames beyond these tell little more about a rotation for everyone, or a speaker's transform.
+_ROTATION_FRAMES, _SPEAKER_FRAMES = 300_000, 15_000
+# Each call for statistics costs in proportion to the model, so frames wait until they are many.
+_JOINED_FRAMES = 250_000
 # Silence is a third of the frames, and says little about a voice or about telling words apart.
 _SILENCE_WEIGHT = 0.1
 
@@ -59,10 +64,12 @@ def decorrelate(model: AcousticModel, alignments: Alignments) -> None:
     mixture, projection = model.mixture, model.projection
     assert projection is not None and TRAINING_SPEAKERS not in model.priors
     stats = TransformStats.zeros(mixture.num_features, model.device)
-    for batch, columns, *_ in alignments:
-        features = observe(model, batch)
+    own, step = mixture.blank_statistics(), _step(alignments, _ROTATION_FRAMES)
+    parts = ((observe(model, b)[:, ::step], c[:, ::step]) for b, c, *_ in alignments)
+    for features, columns in joined_batches(parts, _JOINED_FRAMES):
         stats += mixture.transform_statistics(features, columns >= 0, columns, features)
-    stats, own = stats.all_reduce(), gather(model, alignments)
+        own += mixture.statistics(features, columns >= 0, columns)[0]
+    stats, own = stats.all_reduce(), own.all_reduce()
     means = own.sum_x / own.count[:, None].clamp(min=1e-10)
     size, quadratic = mixture.num_features, stats.quadratic.clone()
     for matrix, variances in zip(quadratic, mixture.variances.T, strict=True):
@@ -86,16 +93,7 @@ def normalize_speakers(model: AcousticModel, alignments: Alignments) -> None:
         transforms.transforms[[transforms.numbers[s] for s in earlier.numbers]] = earlier.transforms
     model.priors[TRAINING_SPEAKERS] = transforms
     for first in range(0, len(speakers), _SPEAKERS_AT_ONCE):
-        blank = TransformStats.zeros(mixture.num_features, model.device)
-        totals = dict.fromkeys(speakers[first : first + _SPEAKERS_AT_ONCE], blank)
-        for batch, columns, *_ in track(alignments, "Normalising speakers"):
-            inputs, features = model.project(batch.features, batch.lengths), observe(model, batch)
-            weights = _weights(columns, model.units.num_speech_columns)
-            owners = [utterance.speaker for utterance in batch.utterances]
-            for speaker in totals.keys() & owners:
-                rows = [row for row, owner in enumerate(owners) if owner == speaker]
-                parts = features[rows], weights[rows], columns[rows], inputs[rows]
-                totals[speaker] += mixture.transform_statistics(*parts)
+        totals = _speaker_statistics(model, alignments, speakers[first : first + _SPEAKERS_AT_ONCE])
         for speaker, stats in totals.items():
             stats, transform = (
                 stats.all_reduce(),
@@ -105,11 +103,42 @@ def normalize_speakers(model: AcousticModel, alignments: Alignments) -> None:
                 transform.copy_(feature_transform(stats, form.free, transform, sweeps=4))
 
 
+def _speaker_statistics(
+    model: AcousticModel, alignments: Alignments, speakers: Sequence[str]
+) -> dict[str, TransformStats]:
+    mixture, numbers = model.mixture, {speaker: n for n, speaker in enumerate(speakers)}
+    totals = dict.fromkeys(speakers, TransformStats.zeros(mixture.num_features, model.device))
+    transforms = cast(SpeakerTransforms, model.priors[TRAINING_SPEAKERS])
+    hop, own = model.front_end.hop_seconds, alignments.data.seconds_by_speaker()
+
+    def thinned(aligned: Aligned) -> tuple[Tensor, Tensor, Tensor]:
+        batch, columns, *_ = aligned
+        names = [utterance.speaker for utterance in batch.utterances]
+        facts = [(numbers.get(s, -1), max(int(own[s] / hop / _SPEAKER_FRAMES), 1)) for s in names]
+        owners, steps = columns.new_tensor(facts)[:, :, None].unbind(1)
+        times = torch.arange(columns.shape[1], device=model.device)
+        owners = owners.where((columns >= 0) & (times % steps == 0), -1)
+        return model.project(batch.features, batch.lengths), columns, owners
+
+    parts = map(thinned, track(alignments, "Normalising speakers"))
+    for inputs, columns, owners in joined_batches(parts, _JOINED_FRAMES):
+        for number in owners[owners >= 0].unique().tolist():
+            x, labels = inputs[owners == number], columns[owners == number]
+            features = transforms(x[None], [speakers[number]])[0]
+            weights = _weights(labels, model.units.num_speech_columns)
+            totals[speakers[number]] += mixture.transform_statistics(features, weights, labels, x)
+    return totals
+
+
 def change_to_canonical(model: AcousticModel, alignments: Alignments) -> None:
     """Make the canonical mixtures the model's emissions, and fit the speakers to them afresh."""
     model.emissions = cast(Emissions, model.priors.pop("canonical"))
     for _ in range(2):
         normalize_speakers(model, alignments)
+
+
+def _step(alignments: Alignments, frames: int) -> int:
+    return max(int(alignments.durations.frames.sum()) // frames, 1)
 
 
 def _weights(columns: Tensor, num_speech_columns: int) -> Tensor:

@@ -1,7 +1,7 @@
 """The default recipe: Gaussian mixtures by maximum likelihood, from a flat start."""
 
 import logging
-import random
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,15 +9,22 @@ from typing import Any, Self
 
 from adaptkit.checks import check_count
 from adaptkit.data import Corpus
-from adaptkit.features import FeatureLoader, FrontEnd
+from adaptkit.features import FrontEnd
 from adaptkit.language.units import Units
-from adaptkit.models import AcousticModel, Durations, GammaDurations, GaussianMixture, Projection
+from adaptkit.models import (
+    AcousticModel,
+    DecodingWeights,
+    Durations,
+    GammaDurations,
+    GaussianMixture,
+    Projection,
+)
 from adaptkit.training import sizes
 from adaptkit.training.contexts import count_usage
-from adaptkit.training.data import Alignments
+from adaptkit.training.data import TRAINING_SPEAKERS, Alignments
 from adaptkit.training.em import EMTrainer, fit_durations
 from adaptkit.training.episodes import PriorTrainer
-from adaptkit.training.feature_space import decorrelate, fit_discriminants
+from adaptkit.training.feature_space import decorrelate, fit_discriminants, normalize_speakers
 from adaptkit.training.flat_start import flat_start, word_lengths
 from adaptkit.training.recipe import Recipe
 from adaptkit.training.run import TrainingRun
@@ -27,13 +34,16 @@ from adaptkit.training.tying import StateTying
 logger = logging.getLogger(__name__)
 
 _HIGHEST_RATE = 16000
-# The front end's few statistics are known well from this many utterances.
-_FRONT_END_UTTERANCES = 2000
 # A model that only aligns the speech for tying does as well with small mixtures.
 _ALIGNING_GAUSSIANS = 4
-_MOST_DISCRIMINANTS = 40
+# The models before the last need only this much of the speech.
+_MONOPHONE_SECONDS, _TIED_SECONDS = 3600, 7200
+# With their squares and a constant, these fill six vectors of 16.
+_MOST_DISCRIMINANTS = 47
 # Projected features have unit variance within a state, where the others have it over the corpus.
 _PROJECTED_FLOOR = 0.45
+# Where tuning starts for such features.
+_PROJECTED_WEIGHTS = DecodingWeights(language=14.0, posterior_scale=0.055)
 
 
 @dataclass(kw_only=True)
@@ -53,7 +63,7 @@ class GMMRecipe(Recipe):
         adaptation: Learns the prior of ``method=learned`` and ``method=auto``. ``None`` saves the
             time, and leaves them a general prior.
         context: Frames on each side that LDA sees, for tied phones. With 0 the deltas are used
-            instead. By default it is 3 from an hour of speech on, and 0 below that.
+            instead. By default it is 4 from an hour of speech on, and 0 below that.
     """
 
     front_end: Callable[..., FrontEnd] = FrontEnd
@@ -83,7 +93,7 @@ class GMMRecipe(Recipe):
             tying = sizes.filled(tying, backoff=0.0 if ample else 0.25, cross_word=ample)
         if all(len(run.lexicon[word][0]) == 1 for word in run.words):
             ample = False  # Whole words are never tied.
-        own = sizes.filled(self, context=3 if ample and tying else 0)
+        own = sizes.filled(self, context=4 if ample and tying else 0)
         floor = _PROJECTED_FLOOR if own.context else 0.1
         frames = sizes.frames_per_gaussian(seconds)
         em = sizes.filled(self.em, frames_per_gaussian=frames, variance_floor=floor)
@@ -134,25 +144,28 @@ class GMMRecipe(Recipe):
             )
         return model
 
-    def aligner(self, run: TrainingRun) -> AcousticModel:
-        """A small model with no contexts."""
+    def aligner(self, run: TrainingRun, seconds: float = math.inf) -> AcousticModel:
+        """A small model with no contexts, from about so many ``seconds`` of the speech."""
         small = self._small()
-        return small._grow(run.step("Flat start", partial(small._start, run)), run, self.iterations)
+        model = run.step("Flat start", partial(small._start, run))
+        return small._grow(model, run, self.iterations, seconds)
 
     def tied_aligner(self, run: TrainingRun) -> AcousticModel:
         """A small model of tied states, whose alignments are good enough to build the last on."""
-        small = self._small()
-        model = run.step("Tying states", partial(small.tie, self.aligner(run), run, None))
-        return small._grow(model, run, 1)
+        small, first = self._small(), self.aligner(run, _MONOPHONE_SECONDS)
+        model = run.step("Tying states", partial(small.tie, first, run, None, _TIED_SECONDS))
+        return small._grow(model, run, 1, _TIED_SECONDS)
 
     def _small(self) -> Self:
         em = replace(self.em, gaussians=min(self.em.gaussians, _ALIGNING_GAUSSIANS))
         # With a context, the floor is meant for projected features.
         return replace(self, em=replace(em, variance_floor=None) if self.context else em)
 
-    def tie(self, first: AcousticModel, run: TrainingRun, context: int | None) -> AcousticModel:
+    def tie(
+        self, first: AcousticModel, run: TrainingRun, context: int | None, seconds: float = math.inf
+    ) -> AcousticModel:
         """A model with one Gaussian for each tied state. See :meth:`project` for ``context``."""
-        alignments = Alignments(first, run.data(first.front_end, run.rest))
+        alignments = Alignments(first, run.data(first.front_end, run.rest, seconds))
         units = first.units if self.tying is None else self.tying.tie(first, alignments)
         return self.project(first, units, alignments, context)
 
@@ -175,32 +188,48 @@ class GMMRecipe(Recipe):
         mixture = GaussianMixture(units.num_columns, size, 1, self.covariance)
         model = AcousticModel(front_end, units, first.lexicon, mixture, projection=projection)
         once = replace(self.em, updates=1)
-        for _ in range(0 if projection is None else 2):
+        ample = sizes.is_ample(float(alignments.durations.frames.sum()) * front_end.hop_seconds)
+        for _ in range(0 if projection is None else 4 if ample else 2):
             once.iterate(model, alignments.data, False, alignments)
             decorrelate(model, alignments)
         once.iterate(model, alignments.data, False, alignments)
         return model
 
-    def retie(self, model: AcousticModel, alignments: Alignments) -> AcousticModel:
-        """Full mixtures on new trees, which profit from ``model``'s features and alignments."""
+    def retie(
+        self, model: AcousticModel, run: TrainingRun, context: int | None, normalized: bool = True
+    ) -> tuple[AcousticModel, Alignments]:
+        """Full mixtures on new trees, and the alignments that they were grown on.
+
+        If ``normalized``, both see the speech after each speaker's transform, which the model
+        keeps. No split is then spent on telling the training speakers apart.
+        """
+        alignments = Alignments(model, run.data(model.front_end, run.rest))
+        model = self.project(model, model.units, alignments, context)
+        for _ in range(2 if normalized else 0):
+            normalize_speakers(model, alignments)
+            replace(self.em, updates=1).iterate(model, alignments.data, False, alignments)
         units = model.units if self.tying is None else self.tying.tie(model, alignments)
         mixture = GaussianMixture(units.num_columns, model.mixture.num_features, 1, self.covariance)
         parts = model.front_end, units, model.lexicon, mixture
-        tied = AcousticModel(*parts, projection=model.projection)
+        weights = _PROJECTED_WEIGHTS if context else None
+        tied = AcousticModel(*parts, weights=weights, projection=model.projection)
         tied.priors = model.priors
         self.em.grow(tied, alignments)
-        return tied
+        return tied, alignments
 
     def _rebuild(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
-        alignments = Alignments(model, run.data(model.front_end, run.rest))
-        model = self.project(model, model.units, alignments, self.context or None)
-        return self.retie(model, alignments)
+        model, alignments = self.retie(model, run, self.context or None)
+        del model.priors[TRAINING_SPEAKERS]
+        self.em.iterate(model, alignments.data, False, alignments)
+        return model
 
-    def _grow(self, model: AcousticModel, run: TrainingRun, iterations: int) -> AcousticModel:
+    def _grow(
+        self, model: AcousticModel, run: TrainingRun, iterations: int, seconds: float = math.inf
+    ) -> AcousticModel:
         """Iterate on ``run.rest``, first as the model is, and then doubling its mixtures."""
         splits = [False] * iterations + [True] * self.em.doublings
         for number, split in enumerate(splits, 1):
-            work = partial(self._iterate, model, run, run.rest, split)
+            work = partial(self._iterate, model, run, run.rest, split, seconds)
             model = run.step(f"EM iteration {number} of {len(splits)}", work)
         return model
 
@@ -217,9 +246,15 @@ class GMMRecipe(Recipe):
         return model
 
     def _iterate(
-        self, model: AcousticModel, run: TrainingRun, corpus: Corpus, split: bool
+        self,
+        model: AcousticModel,
+        run: TrainingRun,
+        corpus: Corpus,
+        split: bool,
+        seconds: float = math.inf,
     ) -> AcousticModel:
-        run.metrics.log("em", **self.em.iterate(model, run.data(model.front_end, corpus), split))
+        data = run.data(model.front_end, corpus, seconds)
+        run.metrics.log("em", **self.em.iterate(model, data, split))
         return model
 
     def _fit_front_end(self, run: TrainingRun) -> FrontEnd:
@@ -233,10 +268,4 @@ class GMMRecipe(Recipe):
         make, settings = self.front_end, dict[str, Any]()
         if getattr(make, "func", make) is FrontEnd and not getattr(make, "args", ()):
             make, settings = FrontEnd, sizes.front_end_settings(run.corpus.seconds, rate, given)
-        front_end = make(**settings | {"sample_rate": rate}).to(run.device)
-        if len(run.rest) <= _FRONT_END_UTTERANCES:
-            loader = run.data(front_end, run.rest).loaders[0]
-        else:
-            sample = random.Random(run.seed).sample(list(run.rest), _FRONT_END_UTTERANCES)
-            loader = FeatureLoader(front_end, sample)
-        return front_end.fit(loader.static_batches())
+        return run.fit_front_end(make(**settings | {"sample_rate": rate}))

@@ -1,18 +1,18 @@
 """A network in the place of the Gaussian mixtures, trained on their alignments."""
 
 import copy
-import math
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import torch
-from torch import Tensor, nn
-from torch.optim.lr_scheduler import LambdaLR
+from torch import nn
 
 from adaptkit.checks import check_count
 from adaptkit.data import Corpus
 from adaptkit.errors import InputError
+from adaptkit.features import FrontEnd
 from adaptkit.models import (
     AcousticModel,
     DecodingWeights,
@@ -22,33 +22,41 @@ from adaptkit.models import (
     TimeDelayNetwork,
 )
 from adaptkit.models.hybrid import SPEAKERS
-from adaptkit.training.examples import Example, Examples
+from adaptkit.models.state_bigram import STATE_BIGRAM
+from adaptkit.training import sizes
+from adaptkit.training.examples import Examples
 from adaptkit.training.gmm import GMMRecipe
 from adaptkit.training.gradient import GradientTrainer
+from adaptkit.training.network import (
+    LatticeFreeTraining,
+    Objective,
+    count_state_bigram,
+    fit_network,
+    network_trainer,
+)
 from adaptkit.training.recipe import Recipe
+from adaptkit.training.rivals import held_out_error
 from adaptkit.training.run import TrainingRun
 from adaptkit.training.sat import SATRecipe
 from adaptkit.training.sequence import SequenceTrainer
 from adaptkit.training.tuning import tune_weights
 
+logger = logging.getLogger(__name__)
+
 # Posteriors span a far smaller range than the mixtures' likelihoods do.
 _WEIGHTS = DecodingWeights(language=4.5, insertion_penalty=4.0, duration=1.2, posterior_scale=0.13)
+# Where tuning starts for a network that scores every frame: before sequence training, and after it.
+_FRAME_WEIGHTS = _WEIGHTS.replace(language=9.0, duration=0.8, posterior_scale=0.1)
+_SEQUENCE_WEIGHTS = _WEIGHTS.replace(language=6.0, duration=0.5)
 # A later stage has this share of the first one's epochs, and of its learning rate.
 _LATER_EPOCHS, _LATER_RATE = 0.2, 0.25
 # A rare state's posterior is too uncertain to be divided by its true prior.
 _PRIOR_SMOOTHING = 0.1
-# A new speaker's position is known only roughly. This is in standard deviations of the speakers.
-_POSITION_NOISE = 0.3
 
 
 def _aligning_recipe() -> SATRecipe:
     """Tied triphones, without the stages that only serve recognition with the mixtures."""
     return SATRecipe(em=replace(SATRecipe().em, gaussians=4), speaker_adaptive=False, sequence=None)
-
-
-def _network_trainer() -> GradientTrainer:
-    optimizer = partial(torch.optim.AdamW, lr=0.005, weight_decay=0.1, fused=True)
-    return GradientTrainer(optimizer=optimizer, epochs=24, patience=None, clip=1.0)
 
 
 @dataclass(kw_only=True)
@@ -59,24 +67,35 @@ class HybridRecipe(Recipe):
         base: Gives the front end, the units, the durations and the first alignments.
         network: A module's class or a ``partial`` of one, as :class:`HybridEmissions` describes.
             A subclass of ``Emissions`` is trained as it is, with no speaker space.
-        dimensions: Of the speaker space; 0 for none.
+            A ``TimeDelayNetwork`` is sized by the amount of speech, where it is not told.
+        filters: The network hears this many log mel filters, or with 0 the base's features. By
+            default it gets filters if it is a ``TimeDelayNetwork`` with ``channels``.
+        dimensions: Of the speaker space; 0 for none. By default it grows with the speakers.
         anonymous: The share of utterances trained at the origin instead of at their speaker's
             position, which teaches the network to do without adaptation.
         speeds: The speech is also played at these speeds.
-        augment: Vary the tempo, and blank random bands and moments.
+        degraded: How many more copies of it get a room, noise and a channel.
+        augment: Vary the tempo, and perturb the features.
+        batch_size: Excerpts in a batch. By default it follows from the amount of speech.
         trainer: Sets the optimiser. With no schedule, the learning rate rises and then falls.
         independent: End with :meth:`remove_speakers`.
-        sequence: Goes on to train through the search, by MMI or MCE.
+        lattice_free: Sequence training where there are over 500 words, or ``None``. It is kept if
+            it lowers the held-out speakers' word error.
+        sequence: Goes on to train on whole sentences, by MMI or MCE.
     """
 
     base: GMMRecipe | SATRecipe = field(default_factory=_aligning_recipe)
     network: Callable[..., nn.Module] = TimeDelayNetwork
-    dimensions: int = 32
+    filters: int | None = None
+    dimensions: int | None = None
     anonymous: float = 0.2
     speeds: Sequence[float] = (0.9, 1.1)
+    degraded: int = 0
     augment: bool = True
-    trainer: GradientTrainer = field(default_factory=_network_trainer)
+    batch_size: int | None = None
+    trainer: GradientTrainer = field(default_factory=partial(network_trainer, 0.005, 24))
     independent: bool = False
+    lattice_free: LatticeFreeTraining | None = field(default_factory=LatticeFreeTraining)
     sequence: SequenceTrainer | None = None
 
     def __post_init__(self) -> None:
@@ -87,7 +106,10 @@ class HybridRecipe(Recipe):
                 "network must be a module's class, a partial of one, or a _target_ with "
                 f"_partial_: true, not {type(self._class).__name__}."
             )
-        check_count("dimensions", self.dimensions, least=0)
+        for name in ("filters", "dimensions", "degraded"):
+            check_count(name, getattr(self, name) or 0, least=0)
+        if self.batch_size is not None:
+            check_count("batch_size", self.batch_size)
         if not (isinstance(self.anonymous, int | float) and 0 <= self.anonymous < 1):
             raise InputError(f"anonymous must be at least 0 and below 1, not {self.anonymous!r}.")
         if not isinstance(self.speeds, Sequence) or not all(
@@ -107,9 +129,15 @@ class HybridRecipe(Recipe):
     def develop(self, run: TrainingRun) -> AcousticModel:
         """A tuned model that has heard only ``run.rest``."""
         with torch.random.fork_rng([]):
-            self._emissions(3, 39)  # A wrong setting should show now, not after the mixtures.
+            self._emissions(3, 39, run)  # A wrong setting should show now, not after the mixtures.
         model = run.step("Network", partial(self._start, self.base.develop(run), run))
-        return run.step("Decoding weights", partial(tune_weights, model, run))
+        model = run.step("Decoding weights", partial(tune_weights, model, run))
+        hybrid = isinstance(model.emissions, HybridEmissions)
+        if self.lattice_free is None or not (hybrid and run.has_large_vocabulary):
+            return model
+        trial = run.step("Sequence training", partial(self._sequence_train, model, run))
+        trial = run.step("Decoding weights", partial(tune_weights, trial, run))
+        return run.step("Checking sequence training", partial(_better, model, trial, run))
 
     def finish(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
         """Realign all the speech with the network, and go on training it, in place."""
@@ -123,29 +151,62 @@ class HybridRecipe(Recipe):
     def _class(self) -> type:
         return getattr(self.network, "func", self.network)  # type: ignore[arg-type]
 
-    def _emissions(self, num_states: int, num_features: int) -> Emissions:
+    def _network(self, run: TrainingRun) -> Callable[..., nn.Module]:
+        if self._class is not TimeDelayNetwork or getattr(self.network, "args", ()):
+            return self.network
+        given = {k: v for k, v in getattr(self.network, "keywords", {}).items() if v is not None}
+        return partial(TimeDelayNetwork, **sizes.network_settings(run.corpus.seconds) | given)
+
+    def _emissions(self, num_states: int, num_features: int, run: TrainingRun) -> Emissions:
+        dimensions = self.dimensions
+        if dimensions is None:
+            dimensions = sizes.speaker_dimensions(len(run.corpus.speakers))
         try:
             if issubclass(self._class, Emissions):
                 return self.network(num_states, num_features)  # type: ignore[return-value]
-            return HybridEmissions(num_states, num_features, self.network, self.dimensions)
+            return HybridEmissions(num_states, num_features, self._network(run), dimensions)
         except TypeError as error:
             raise InputError(f"The network cannot be built: {error}.") from None
 
+    def _front_end(self, base: FrontEnd, run: TrainingRun) -> FrontEnd:
+        keywords = getattr(self._network(run), "keywords", {})
+        convolves = self._class is TimeDelayNetwork and keywords.get("channels")
+        if not (convolves if self.filters is None else self.filters):
+            return base
+        shared = ("sample_rate", "window_seconds", "hop_seconds", "low_hz", "high_hz")
+        settings = {name: base.arguments[name] for name in shared}
+        settings |= sizes.filter_bank_settings(base.sample_rate)
+        settings |= {"num_filters": self.filters} if self.filters else {}
+        return run.fit_front_end(FrontEnd(**settings))
+
     def _start(self, base: AcousticModel, run: TrainingRun) -> AcousticModel:
-        emissions = self._emissions(base.units.num_columns, base.front_end.num_features)
-        parts = base.front_end, base.units, base.lexicon, emissions, base.durations
-        model = AcousticModel(*parts, _WEIGHTS)
+        front_end = self._front_end(base.front_end, run)
+        emissions = self._emissions(base.units.num_columns, front_end.num_features, run)
+        parts = front_end, base.units, base.lexicon, emissions, base.durations
+        model = AcousticModel(
+            *parts, _FRAME_WEIGHTS if getattr(emissions, "step", 1) > 1 else _WEIGHTS
+        )
         model.silence_durations, model.usage = base.silence_durations, base.usage
         model.priors["durations"] = base.priors["durations"]
         if isinstance(emissions, HybridEmissions) and len(emissions.position):
             units = SpeakerUnits(run.rest.speakers, len(emissions.position))
             model.priors[SPEAKERS] = units.to(run.device)
-        return self._train(model, self._examples(base, run, run.rest), run, "network", later=False)
+        examples = self._examples(base, front_end, run, run.rest)
+        return self._train(model, examples, run, "network", later=False)
+
+    def _sequence_train(self, first: AcousticModel, run: TrainingRun) -> AcousticModel:
+        """A copy, trained on the network's own alignments."""
+        examples = self._examples(first, first.front_end, run, run.rest)
+        model = copy.deepcopy(first, {id(first.front_end): first.front_end})
+        bigram = count_state_bigram(examples, model.units.num_columns)
+        model.priors[STATE_BIGRAM], model.weights = bigram.to(run.device), _SEQUENCE_WEIGHTS
+        return self._train(model, examples, run, "lattice_free", later=False)
 
     def _widen(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
         if (units := SpeakerUnits.of(model)) is not None:
             model.priors[SPEAKERS] = units.including(run.corpus.speakers)
-        return self._train(model, self._examples(model, run, run.corpus), run, "network_final")
+        examples = self._examples(model, model.front_end, run, run.corpus)
+        return self._train(model, examples, run, "network_final")
 
     def _retrain_biases(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
         parameters = dict(model.emissions.named_parameters())
@@ -157,13 +218,18 @@ class HybridRecipe(Recipe):
         frozen = [p for name, p in parameters.items() if p.requires_grad and name not in hidden]
         for parameter in frozen:
             parameter.requires_grad_(False)
-        self._train(model, self._examples(model, run, run.corpus), run, "biases")
+        self._train(model, self._examples(model, model.front_end, run, run.corpus), run, "biases")
         for parameter in frozen:
             parameter.requires_grad_(True)
         return model
 
-    def _examples(self, aligning: AcousticModel, run: TrainingRun, corpus: Corpus) -> Examples:
-        return Examples(aligning, run, corpus, self.speeds, self.augment)
+    def _examples(
+        self, aligning: AcousticModel, front_end: FrontEnd, run: TrainingRun, corpus: Corpus
+    ) -> Examples:
+        if self.degraded and not aligning.units.silences:
+            raise InputError("degraded adds pauses, so it needs a model of silence.")
+        copies = run.copies(front_end, self.speeds, self.degraded)
+        return Examples(aligning, run, corpus, self.speeds, self.augment, copies, self.batch_size)
 
     def _train(
         self,
@@ -175,50 +241,23 @@ class HybridRecipe(Recipe):
     ) -> AcousticModel:
         counts = examples.counts
         log_priors = (counts + _PRIOR_SMOOTHING * counts.mean()).log().log_softmax(0).float()
-        if isinstance(model.emissions, HybridEmissions):
+        trainer, stage_two = self.trainer, self.lattice_free or LatticeFreeTraining()
+        if STATE_BIGRAM in model.priors:
+            trainer, log_priors = stage_two.trainer, model.emissions.get_buffer("log_priors")
+        elif isinstance(model.emissions, HybridEmissions):
             model.emissions.log_priors.copy_(log_priors)
-        trainer, peak = self.trainer, 1.0
-        if later:
-            trainer = replace(trainer, epochs=math.ceil(_LATER_EPOCHS * trainer.epochs))
-            peak = _LATER_RATE
-        if trainer.schedule is None:
-            rates = partial(_one_cycle, epochs=trainer.epochs, peak=peak)
-            trainer = replace(trainer, schedule=partial(LambdaLR, lr_lambda=rates))
-        parts = nn.ModuleList(filter(None, [model.emissions, SpeakerUnits.of(model)]))
-        trainer.fit(parts, examples, partial(self._losses, model, log_priors), run, stage=stage)
+        half = trainer.mixed_precision
+        objective = Objective(model, log_priors, half, self.anonymous, stage_two.loss)
+        epochs, rate = (_LATER_EPOCHS, _LATER_RATE) if later else (1.0, 1.0)
+        fit_network(examples, objective, trainer, run, stage, epochs=epochs, rate=rate)
         return model
 
-    def _losses(self, model: AcousticModel, log_priors: Tensor, example: Example) -> Tensor:
-        """The cross-entropy of each aligned frame."""
-        features, columns, lengths, *_ = example
-        emissions = model.emissions
-        if not isinstance(emissions, HybridEmissions):
-            logits = emissions(features, lengths) + log_priors
-            return nn.functional.cross_entropy(
-                logits[columns >= 0], columns[columns >= 0], reduction="none"
-            )
-        positions = self._positions(SpeakerUnits.of(model), example)
-        # The trainer lowers the precision only on a GPU, but some CPUs gain as much.
-        half = self.trainer.mixed_precision and features.is_cpu and _cpu_has_bfloat16()
-        with torch.autocast("cpu", torch.bfloat16, enabled=half):
-            return -emissions.log_posteriors(features, lengths, columns, positions)[columns >= 0]
 
-    def _positions(self, units: SpeakerUnits | None, example: Example) -> Tensor | None:
-        if units is None:
-            return None
-        positions = units(example.speakers, example.speeds)
-        spread = units.positions.detach().square().mean().sqrt()
-        positions = positions + _POSITION_NOISE * spread * torch.randn_like(positions)
-        return positions * (torch.rand_like(positions[:, :1]) >= self.anonymous)
-
-
-def _one_cycle(epoch: int, epochs: int, peak: float) -> float:
-    """Rise for an eighth of the epochs, and then fall in a straight line."""
-    middle = (epoch + 0.5) / max(epochs, 1)
-    return peak * max(min(8 * middle, 8 * (1 - middle) / 7), 0)
-
-
-def _cpu_has_bfloat16() -> bool:
-    # Older versions of torch cannot tell.
-    known: dict = getattr(torch.cpu, "get_capabilities", dict)()
-    return bool(known.get("avx512_bf16") or known.get("amx_bf16"))
+def _better(model: AcousticModel, trial: AcousticModel, run: TrainingRun) -> AcousticModel:
+    if not run.held_out:
+        return trial
+    before, after = (100 * held_out_error(each, run) for each in (model, trial))
+    run.metrics.log("lattice_free_kept", before=before, after=after)
+    if after >= before:
+        logger.warning("Sequence training did not help on held-out speech: skipped.")
+    return trial if after < before else model

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 
 from adaptkit.data import Corpus, Utterance
+from adaptkit.devices import reuse_freed_memory
 from adaptkit.errors import InputError, TrainingError
 from adaptkit.files import atomic_file
 from adaptkit.language import Grammar, Lexicon, NGram, check_vocabulary
@@ -73,6 +74,7 @@ def train(
     if not words:
         raise InputError("There is no transcribed speech to train on.")
     device = processes.join(device)
+    reuse_freed_memory()
     if out is not None:
         out = Path(out).resolve()
         check_model_destination(out)

@@ -11,6 +11,8 @@ from adaptkit.features import Batch
 from adaptkit.losses.word_mce import Rivals, WordMCELoss
 from adaptkit.models import AcousticModel
 from adaptkit.models.durations import visit_scores
+from adaptkit.models.statistics import all_reduce
+from adaptkit.progress import track
 from adaptkit.recognition import Hypothesis, Recognizer
 from adaptkit.recognition.recognizer import said
 from adaptkit.training.data import observe
@@ -55,21 +57,22 @@ class RivalFinder:
         whole = recognizer.model(batch.features, batch.lengths)
         table = _Table(whole.shape[0] * whole.shape[1])
         timing = [part.cpu() for part in recognizer.log_durations()]
-        for phrase in cut_into_phrases(recognizer, batch, whole):
-            (emissions, lengths), words = gather_phrases([phrase], whole), [phrase.words]
-            sizes = lengths.tolist()
-            (truth,) = recognizer.read(
-                recognizer.best_paths(emissions, lengths, words), sizes, words
-            )
-            if not truth.found:
-                why = recognizer.misfit(phrase.words, sizes[0])
-                self._aligner.report({batch.utterances[phrase.row].id: why})
-                continue
+        every = cut_into_phrases(recognizer, batch, whole)
+        for row, utterance in enumerate(batch.utterances):
+            phrases = [phrase for phrase in every if phrase.row == row]
+            emissions, lengths = gather_phrases(phrases, whole)
+            words, sizes = [phrase.words for phrase in phrases], lengths.tolist()
+            truths = recognizer.read(recognizer.best_paths(emissions, lengths, words), sizes, words)
             lattices = recognizer.lattices(emissions, lengths)
             paths = recognizer.best_strings(emissions, lengths, count, lattices)
-            strings = [h for h in recognizer.read_strings(paths, sizes, lattices)[0] if h.found]
-            spoken, *others = (self._frame_by_frame(each, timing) for each in (truth, *strings))
-            table.add(phrase.row * whole.shape[1] + phrase.first, spoken, others)
+            lists = recognizer.read_strings(paths, sizes, lattices)
+            for phrase, size, truth, strings in zip(phrases, sizes, truths, lists, strict=True):
+                if not truth.found:
+                    self._aligner.report({utterance.id: recognizer.misfit(phrase.words, size)})
+                    continue
+                found = (h for h in (truth, *strings) if h.found)
+                spoken, *others = (self._frame_by_frame(each, timing) for each in found)
+                table.add(row * whole.shape[1] + phrase.first, spoken, others)
         return table.finish()
 
     def _frame_by_frame(self, path: Hypothesis, timing: list[Tensor]) -> "_Path":
@@ -170,3 +173,13 @@ class HeldOutErrors:
         found = (hypothesis.words for hypothesis in self._recognizer.decode(batch))
         errors, count = sum(map(Levenshtein.distance, truths, found)), sum(map(len, truths))
         return torch.full((count,), errors / max(count, 1), device=batch.features.device)
+
+
+def held_out_error(model: AcousticModel, run: TrainingRun) -> float:
+    """The word error rate on ``run.held_out``, over all processes."""
+    criterion, sums = HeldOutErrors(model, run), torch.zeros(2, device=model.device)
+    for batch in track(run.data(model.front_end, run.held_out), "Validating"):
+        errors = criterion(batch)
+        sums += torch.stack([errors.sum(), errors.new_tensor(len(errors))])
+    total, count = all_reduce(sums).tolist()
+    return total / max(count, 1)

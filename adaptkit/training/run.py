@@ -2,6 +2,8 @@
 
 import json
 import logging
+import math
+import random
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -14,6 +16,7 @@ from adaptkit.language import Grammar, Lexicon, NGram
 from adaptkit.language.estimation import estimate_ngram
 from adaptkit.models import AcousticModel
 from adaptkit.training import processes
+from adaptkit.training.copies import Copies
 from adaptkit.training.data import Aligner, TrainingData
 from adaptkit.training.metrics import Metrics
 
@@ -22,6 +25,8 @@ logger = logging.getLogger(__name__)
 # A dozen parameters are tuned on the held-out speech, so more would only be missed in training.
 _HELD_OUT_SHARE, _HELD_OUT_SECONDS = 0.1, 1800
 _SMALL_VOCABULARY = 500
+# The front end's few statistics are known well from this many utterances.
+_FRONT_END_UTTERANCES = 2000
 # Training reads its features dozens of times. This holds about nine hours of them.
 _MEMORY_BYTES = 512 << 20
 
@@ -63,9 +68,13 @@ class TrainingRun:
         self._aligner = Aligner()
         self._front_end: FrontEnd | None = None
         self._loaders: dict[int, tuple[Corpus, FeatureLoader]] = {}
+        self._copies: dict[tuple, Copies] = {}
 
-    def data(self, front_end: FrontEnd, corpus: Corpus) -> TrainingData:
-        """Batches of ``corpus``. Asking again, or for a part of the run's own, costs nothing."""
+    def data(self, front_end: FrontEnd, corpus: Corpus, seconds: float = math.inf) -> TrainingData:
+        """Batches of ``corpus``, or an even sample of them that is about so many ``seconds`` long.
+
+        Asking again, or for a part of the run's own, costs nothing.
+        """
         if front_end is not self._front_end:
             self._front_end, self._loaders = front_end, {}
         parts = [self.rest, self.held_out] if corpus is self.corpus else [corpus]
@@ -76,18 +85,40 @@ class TrainingRun:
                     FeatureLoader(front_end, part, memory_bytes=_MEMORY_BYTES),
                 )
         loaders = [self._loaders[id(part)][1] for part in parts]
-        return TrainingData(loaders, corpus.speakers, self._aligner)
+        step = max(round(corpus.seconds / seconds), 1)
+        return TrainingData(loaders, corpus.speakers, self._aligner, step)
+
+    def fit_front_end(self, front_end: FrontEnd) -> FrontEnd:
+        """Fit it to ``rest``, in place, on the run's device."""
+        front_end.to(self.device)
+        if len(self.rest) <= _FRONT_END_UTTERANCES:
+            loader = self.data(front_end, self.rest).loaders[0]
+        else:
+            sample = random.Random(self.seed).sample(list(self.rest), _FRONT_END_UTTERANCES)
+            loader = FeatureLoader(front_end, sample)
+        return front_end.fit(loader.static_batches())
+
+    def copies(self, front_end: FrontEnd, speeds: Sequence[float], degraded: int) -> Copies:
+        """Of the whole corpus. Asking again for the same costs nothing."""
+        key = front_end, tuple(speeds), degraded
+        if key not in self._copies:
+            self._copies = {key: Copies(front_end, self.corpus, speeds, degraded)}
+        return self._copies[key]
 
     @property
     def has_large_vocabulary(self) -> bool:
         """Whether the words are too many for an exact search of a loop over them all."""
         return len(self.words) > _SMALL_VOCABULARY
 
-    def language_model(self, order: int) -> NGram:
-        """An n-gram model of the transcripts of ``rest``, over all the ``words``."""
+    def language_model(self, order: int, open_vocabulary: bool = False) -> NGram:
+        """An n-gram model of the transcripts of ``rest``, over all the ``words``.
+
+        With ``open_vocabulary`` it lacks a few that only ``held_out`` has, as any real one would.
+        """
         find = self.lexicon.find
-        sentences = ([find(word) or word for word in each.words or ()] for each in self.rest)
-        return estimate_ngram(sentences, sorted(self.words), order)
+        sentences = [[find(word) or word for word in each.words or ()] for each in self.rest]
+        unseen = sorted(self.words.difference(*sentences)) if open_vocabulary else []
+        return estimate_ngram(sentences, sorted(self.words - {*unseen[3::4]}), order)
 
     def step(self, name: str, work: Callable[[], AcousticModel]) -> AcousticModel:
         """Give the model that ``work`` makes, or the one it made before the run was killed.

@@ -37,14 +37,15 @@ class SATRecipe(Recipe):
 
     Args:
         base: Gives the front end, the units, their tying, the durations and the first alignments.
-        context: Frames on each side that LDA sees. With 0 the deltas are used instead.
+        context: Frames on each side that LDA sees. With 0 the deltas are used instead. By
+            default it is 4 from an hour of speech on, and 3 below that.
         em: Sets the tied states' mixtures.
         speaker_adaptive: Without it there is one set of mixtures.
         sequence: Discriminative training at the end, which takes half the time, or ``None``.
     """
 
     base: GMMRecipe = field(default_factory=GMMRecipe)
-    context: int = 3
+    context: int | None = None
     em: EMTrainer = field(
         default_factory=partial(
             EMTrainer, gaussians=8, frames_per_gaussian=None, variance_floor=None
@@ -54,7 +55,7 @@ class SATRecipe(Recipe):
     sequence: SequenceTrainer | None = field(default_factory=_brief_mce)
 
     def __post_init__(self) -> None:
-        if self.context < 0:
+        if self.context is not None and self.context < 0:
             raise InputError(f"context must be at least 0 frames, not {self.context}.")
 
     def fit(self, run: TrainingRun) -> AcousticModel:
@@ -68,9 +69,9 @@ class SATRecipe(Recipe):
 
     def sized(self, run: TrainingRun) -> Self:
         """This recipe with the settings that were left to the amount of speech filled in."""
-        floor = 0.3 if sizes.is_ample(run.corpus.seconds) else 0.6
+        floor, context = (0.3, 4) if sizes.is_ample(run.corpus.seconds) else (0.6, 3)
         em = sizes.filled(self.em, frames_per_gaussian=50.0, variance_floor=floor)
-        return replace(self, base=self.base.sized(run), em=em)
+        return replace(sizes.filled(self, context=context), base=self.base.sized(run), em=em)
 
     def develop(self, run: TrainingRun) -> AcousticModel:
         """A tuned model that has heard only ``run.rest``."""
@@ -96,13 +97,7 @@ class SATRecipe(Recipe):
         return run.step("Final pass", partial(own._separate, model, run, final=True))
 
     def _retie(self, tied: GMMRecipe, model: AcousticModel, run: TrainingRun) -> AcousticModel:
-        """The trees, too, are grown on speech that the speakers' transforms have normalised."""
-        alignments = Alignments(model, run.data(model.front_end, run.rest))
-        model = tied.project(model, model.units, alignments, self.context)
-        for _ in range(2 if self.speaker_adaptive else 0):
-            normalize_speakers(model, alignments)
-            replace(self.em, updates=1).iterate(model, alignments.data, False, alignments)
-        model = tied.retie(model, alignments)
+        model, alignments = tied.retie(model, run, self.context, self.speaker_adaptive)
         if self.speaker_adaptive:
             normalize_speakers(model, alignments)
         run.metrics.log("tied", **self.em.iterate(model, alignments.data, False, alignments))

@@ -36,6 +36,31 @@ def frames_per_gaussian(seconds: float) -> float:
     return 50.0 * math.sqrt(max(seconds / 7200, 1))
 
 
+def network_settings(seconds: float) -> dict[str, Any]:
+    """Those arguments of ``TimeDelayNetwork`` whose defaults would not suit."""
+    if not is_ample(seconds):
+        return {}
+    return {"hidden": 256, "delays": (1, 1, 1, 2, 2, 3), "channels": 32, "bottleneck": 96}
+
+
+def filter_bank_settings(sample_rate: int) -> dict[str, Any]:
+    """A network's own front end. Its look-ahead is short enough for live audio."""
+    filters = 39 if sample_rate >= _WIDEBAND_RATE else 27
+    settings = {"kind": "fbank", "num_filters": filters, "deltas": 0, "floor_db": 70.0}
+    return settings | {"level": "local", "look_ahead_seconds": 0.5}
+
+
+def speaker_dimensions(speakers: int) -> int:
+    return min(max(round(4 * math.sqrt(speakers)), 8), 128)
+
+
+def batch_shape(seconds: float, frames: float) -> tuple[int, int]:
+    """A network's rows and their length, for a corpus of which this process has ``frames``."""
+    if is_ample(seconds):
+        return 24, 180
+    return min(max(round(frames / 120 / 100), 4), 64), 120  # About 100 batches an epoch.
+
+
 def filled(settings: Settings, **values: Any) -> Settings:
     """A dataclass with these values in place of its ``None``."""
     unset = {name: value for name, value in values.items() if getattr(settings, name) is None}

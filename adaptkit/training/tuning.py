@@ -26,6 +26,8 @@ from adaptkit.training.run import TrainingRun
 logger = logging.getLogger(__name__)
 
 _STRINGS, _ROUNDS = 12, 2
+# A costly search is not repeated if the language weight has moved by less than this share.
+_SETTLED = 0.2
 # True posteriors are softer than the choice of one best string, and would favour short strings.
 _SHARPNESS = 2.0
 _MOST_SECONDS, _LONGEST_SECONDS, _MOST_WORDS = 600, 60, 500
@@ -57,7 +59,11 @@ def tune_weights(model: AcousticModel, run: TrainingRun) -> AcousticModel:
         count = sum(len(utterance.words or ()) for utterance in corpus)
         run.metrics.log("weights", wer=100 * errors / max(count, 1), **asdict(recognizer.weights))
         if lists:
+            searched = recognizer.weights
             recognizer = recognizer.using(weights=_least_risk(lists, model.weights))
+            near = math.isclose(searched.language, recognizer.weights.language, rel_tol=_SETTLED)
+            if near and run.has_large_vocabulary:
+                break
     model.weights = recognizer.weights
     return model
 
@@ -114,7 +120,7 @@ def _grammars(
 
     counts = count(run.rest)
     if run.has_large_vocabulary:
-        recognizer = Recognizer(model, run.language_model(3))
+        recognizer = Recognizer(model, run.language_model(3, open_vocabulary=True))
         return recognizer, [recognizer.grammar.log_probability]
     words = {*count(corpus), *dict(counts.most_common(_MOST_WORDS))}
     total = sum(counts[word] + 1 for word in words)

@@ -5,7 +5,7 @@ defaults:
   - _self_
 
 _target_: adaptkit.training.SATRecipe
-context: 3
+context: null
 em:
   _target_: adaptkit.training.EMTrainer
   algorithm: viterbi

@@ -81,7 +81,7 @@ def searched(monkeypatch):
 
 def test_ample_speech_gets_contexts_across_words_and_a_projection(digits, recognizer):
     model = recognizer.model
-    assert model.units.cross_word and model.units.trees and model.projection.context == 3
+    assert model.units.cross_word and model.units.trees and model.projection.context == 4
     assert score(digits.train, recognizer.recognize(digits.train)).wer < 3
 
 

@@ -111,7 +111,7 @@ def test_excerpts_keep_their_frames_and_labels_together(digits, digit_model):
     run = TrainingRun(digits.train[:4], digit_model.lexicon)
     known = {}
     for batch, columns, *_ in Alignments(digit_model, run.data(digit_model.front_end, run.corpus)):
-        frames = map(tuple, batch.features[columns >= 0].tolist())
+        frames = map(tuple, batch.features[columns >= 0].half().tolist())
         known.update(zip(frames, columns[columns >= 0].tolist(), strict=True))
     example = Examples(digit_model, run, run.corpus, (), augment=False)[0]
     real = example.columns >= 0

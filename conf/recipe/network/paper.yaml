@@ -17,6 +17,7 @@ dimensions: 2
 anonymous: 0.0
 speeds: []
 augment: false
+lattice_free: null
 trainer:
   epochs: 12
   mixed_precision: false
