@@ -53,7 +53,7 @@ class StateBigram(Component):
         sources = [pairs // self.num_states, torch.full_like(states, Graph.START), states]
         targets = [pairs % self.num_states, states, torch.full_like(states, Graph.END)]
         weights = [self.log_transitions, self.log_initial, torch.zeros_like(self.log_initial)]
-        return Graph(states, *map(torch.cat, (sources, targets, weights)))
+        return Graph(states, torch.cat(sources), torch.cat(targets), torch.cat(weights))
 
     def forward(self, columns: Tensor) -> Tensor:
         """The log probability ``(B,)`` of each row of states ``(B, T)``, which is padded by -1."""

@@ -125,18 +125,13 @@ class EMTrainer:
         ]
 
 
-def gather(model: AcousticModel, alignments: Alignments) -> GaussianStats:
-    """The mixtures' statistics along fixed alignments, over all processes."""
-    return _Frames(model, alignments, keep=False).statistics()
-
-
 class _Frames:
     """Aligned frames as the emissions see them, kept from pass to pass if they are few enough."""
 
-    def __init__(self, model: AcousticModel, alignments: Alignments, keep: bool = True) -> None:
+    def __init__(self, model: AcousticModel, alignments: Alignments) -> None:
         self._model, self._alignments = model, alignments
         size = 4 * model.emissions.num_features * float(alignments.durations.frames.sum())
-        self._kept = list(self._read()) if keep and size <= _KEPT_BYTES else None
+        self._kept = list(self._read()) if size <= _KEPT_BYTES else None
 
     @torch.no_grad()
     def _read(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:

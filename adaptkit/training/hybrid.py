@@ -152,7 +152,7 @@ class HybridRecipe(Recipe):
         return getattr(self.network, "func", self.network)  # type: ignore[arg-type]
 
     def _network(self, run: TrainingRun) -> Callable[..., nn.Module]:
-        if self._class is not TimeDelayNetwork or getattr(self.network, "args", ()):
+        if self._class is not TimeDelayNetwork or getattr(self.network, "args", None):
             return self.network
         given = {k: v for k, v in getattr(self.network, "keywords", {}).items() if v is not None}
         return partial(TimeDelayNetwork, **sizes.network_settings(run.corpus.seconds) | given)

@@ -11,7 +11,7 @@ import torchaudio
 
 from adaptkit.errors import InputError
 from adaptkit.features import FrontEnd, frames, lpc
-from adaptkit.features.normalization import recursive_mean
+from adaptkit.features.normalization import recursive_mean, sliding_moments
 
 SETTINGS = [
     {},
@@ -19,7 +19,11 @@ SETTINGS = [
     {"kind": "lpc_mel", "normalization": "recursive"},
     {"energy": "none", "normalization": "none", "deltas": 1, "hop_seconds": 0.0125},
 ]
-each_setting = pytest.mark.parametrize("settings", SETTINGS, ids=str)
+LOCAL = [
+    {"level": "local", "normalization": "mean_variance"},
+    {"level": "local", "kind": "fbank", "deltas": 0, "look_ahead_seconds": 0.5},
+]
+each_setting = pytest.mark.parametrize("settings", SETTINGS + LOCAL, ids=str)
 PLAIN = {"normalization": "none", "deltas": 0, "floor_db": 120}
 
 
@@ -48,6 +52,20 @@ def test_mfcc_equals_kaldi():
     # Kaldi's triangles are straight in mels and ours in hertz, hence the tolerance.
     features, _ = FrontEnd(energy="none", **PLAIN)(waveform)
     torch.testing.assert_close(features[0], expected[:, 1:], atol=0.05, rtol=0)
+
+
+def test_filter_banks_equal_kaldis_but_for_the_level():
+    waveform = 0.1 * torch.randn(1, 4000)
+    expected = torchaudio.compliance.kaldi.fbank(
+        waveform,
+        num_mel_bins=24,
+        low_freq=60,
+        high_freq=7600,
+        snip_edges=False,
+        window_type="hamming",
+    )
+    difference = FrontEnd(kind="fbank", energy="none", **PLAIN)(waveform)[0][0] - expected
+    assert (difference - difference.mean()).abs().max() < 0.05
 
 
 def test_lpc_front_end_equals_scipy_on_one_frame():
@@ -84,6 +102,40 @@ def test_recursive_mean_equals_the_recursion():
         torch.testing.assert_close(result[0, frame], mean)
 
 
+def test_sliding_moments_equal_those_of_each_window():
+    values, weights, prior = torch.randn(1, 30, 2), torch.rand(1, 30), torch.rand(2)
+    means, variances = sliding_moments(values, weights, prior, torch.tensor(3.0), (7, 2))
+    for frame in range(30):
+        own, shares = (part[0, max(frame - 7, 0) : frame + 3] for part in (values, weights))
+        mean = shares @ own / (shares.sum() + 3)
+        variance = (shares @ (own - mean).square() + 3 * prior) / (shares.sum() + 3)
+        torch.testing.assert_close((means[0, frame], variances[0, frame]), (mean, variance))
+
+
+@pytest.mark.parametrize("level", ["local", "utterance"])
+def test_only_a_local_level_forgets_a_louder_talker(level):
+    front_end = FrontEnd(level=level, normalization="none")
+    quiet = torch.cat([burst() for _ in range(12)])
+    alone, after = (
+        front_end(w[None])[0][0, -200:] for w in (quiet, torch.cat([30 * quiet, quiet]))
+    )
+    assert ((after - alone).abs().max() < 1e-3) == (level == "local")
+
+
+def test_a_local_level_looks_only_so_far_ahead():
+    front_end, waveform = fitted(LOCAL[1]), torch.cat([burst() for _ in range(8)])
+    louder = torch.cat([waveform[:48000], 100 * burst(16000)])
+    first, second = (front_end(each[None])[0][0] for each in (waveform, louder))
+    # The level sees 0.6 s, the mean 0.5 s more, and a frame reaches into its neighbour.
+    torch.testing.assert_close(first[:188], second[:188], atol=1e-4, rtol=0)
+    assert (first[188:300] - second[188:300]).abs().max() > 0.1
+
+
+def test_under_a_local_level_steady_noise_is_quiet_however_loud():
+    features, _ = FrontEnd(level="local", deltas=0)(torch.randn(1, 48000))
+    assert features[0, :, -1].max() < -3 * np.log(10)
+
+
 def test_frames_are_centred_between_their_boundaries():
     waveform = torch.zeros(1, 3200)
     waveform[0, 1600:1760] = torch.randn(160)
@@ -115,7 +167,7 @@ def test_gain_changes_nothing(settings, gain):
     torch.testing.assert_close(front_end(gain * waveform)[0], expected, atol=2e-3, rtol=0)
 
 
-@each_setting
+@pytest.mark.parametrize("settings", SETTINGS, ids=str)
 @pytest.mark.parametrize(("offset", "noise"), [(0, 0), (0.1, 0), (0, 3e-6)])
 def test_surrounding_silence_changes_nothing(settings, offset, noise):
     front_end, waveform = fitted(settings), burst()
@@ -187,7 +239,14 @@ def test_gradients_reach_the_waveform():
 
 @pytest.mark.parametrize(
     "settings",
-    [{"kind": "plp"}, {"high_hz": 9000}, {"num_filters": 300}, {"hop_seconds": 10}, {"deltas": -1}],
+    [
+        {"kind": "plp"},
+        {"high_hz": 9000},
+        {"num_filters": 300},
+        {"hop_seconds": 10},
+        {"deltas": -1},
+        {"energy": "raw", "level": "local"},
+    ],
     ids=str,
 )
 def test_a_bad_setting_is_named(settings):

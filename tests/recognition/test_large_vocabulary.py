@@ -4,6 +4,7 @@ import copy
 import json
 from functools import partial
 from itertools import pairwise
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ from adaptkit.data.synthesis import PRONUNCIATIONS
 from adaptkit.language import Lexicon, estimate_arpa, read_grammar
 from adaptkit.language.usage import WordUsage
 from adaptkit.losses import WordMCELoss
+from adaptkit.models import TimeDelayNetwork
 from adaptkit.recognition import lattice
 from adaptkit.recognition import recognizer as recognizer_module
 from adaptkit.recognition.recognizer import said
@@ -24,6 +26,8 @@ from adaptkit.training import (
     EMTrainer,
     GMMRecipe,
     GradientTrainer,
+    HybridRecipe,
+    LatticeFreeTraining,
     SATRecipe,
     SequenceTrainer,
     StateTying,
@@ -229,3 +233,32 @@ def test_an_epoch_is_kept_only_if_held_out_word_error_falls(digits, blunt, caplo
     assert score(held_out, recognizer.recognize(held_out)).wer < 100 * rates[0]
     model, *_ = refined(lr=0.1, maximize=True)
     assert model.fingerprint() == worse.fingerprint() and "did not help" in caplog.text
+
+
+def test_a_network_hears_filter_banks_and_keeps_sequence_training_only_if_it_helps(
+    digits, recognizer, tmp_path
+):
+    def trainer(**settings):
+        optimizer = partial(torch.optim.Adam, lr=0.01, **settings)
+        return GradientTrainer(optimizer=optimizer, epochs=2, mixed_precision=False)
+
+    def developed(**settings):
+        run = TrainingRun(digits.train, LEXICON)
+        model = HybridRecipe(
+            base=SimpleNamespace(develop=lambda run: copy.deepcopy(recognizer.model)),
+            network=partial(TimeDelayNetwork, hidden=32, delays=[1], channels=4, bottleneck=16),
+            speeds=(),
+            batch_size=4,
+            trainer=trainer(),
+            lattice_free=LatticeFreeTraining(trainer=trainer(**settings)),
+        ).develop(run)
+        return model, run.metrics.rows[-1], run.held_out
+
+    model, outcome, _ = developed(maximize=True)
+    assert outcome["after"] > outcome["before"] and "state_bigram" not in model.priors
+    model, outcome, held_out = developed()
+    assert outcome["after"] < outcome["before"] and "state_bigram" in model.priors
+    model.save(tmp_path / "model")
+    loaded = AcousticModel.load(tmp_path / "model")
+    assert loaded.front_end.kind == "fbank" and loaded.fingerprint() == model.fingerprint()
+    assert score(held_out, Recognizer(loaded).recognize(held_out)).wer < 30
