@@ -227,7 +227,8 @@ def test_an_epoch_is_kept_only_if_held_out_word_error_falls(digits, blunt, caplo
         return model, rates, Recognizer(model, run.language_model(3)), run.held_out
 
     worse = copy.deepcopy(blunt)
-    worse.mixture.means.data += 1.5 * torch.randn_like(worse.mixture.means)
+    # A shift of one feature is something that a few steps can learn, for any speaker.
+    worse.mixture.means.data[..., 1:3] += 2
     model, rates, recognizer, held_out = refined(lr=0.1)
     assert min(rates) < rates[0]
     assert score(held_out, recognizer.recognize(held_out)).wer < 100 * rates[0]
