@@ -9,6 +9,7 @@ import sys
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 
@@ -42,7 +43,11 @@ def test_a_released_model_and_profile(folder):
     assert continued[profile.speaker].frames > profile.frames
 
 
+@patch("adaptkit.training.sizes._AMPLE_SECONDS", 1)
+@patch("adaptkit.training.run._SMALL_VOCABULARY", 2)
+@patch("adaptkit.training.hybrid._better", lambda model, trial, run: trial)
 def release(folder):
+    """The speech is taken for a large corpus, whose models have every kind of part."""
     em = EMTrainer(gaussians=1, silence_gaussians=2)
     front_end, tying = (
         partial(FrontEnd, num_cepstra=4, deltas=1),
@@ -50,7 +55,7 @@ def release(folder):
     )
     gmm = GMMRecipe(front_end=front_end, states=2, tying=tying, em=em)
     sat = SATRecipe(base=replace(gmm, adaptation=None), em=em, sequence=None)
-    network = partial(TimeDelayNetwork, hidden=16, delays=[1])
+    network = partial(TimeDelayNetwork, hidden=16, delays=[1], channels=2, bottleneck=8)
     hybrid = HybridRecipe(base=gmm, network=network, dimensions=2, speeds=())
     lexicon = Lexicon({word: [phones] for word, phones in PRONUNCIATIONS.items()})
     for name, recipe in {"gmm": gmm, "sat": sat, "hybrid": hybrid}.items():
