@@ -17,7 +17,7 @@ from adaptkit.search import tree
 from adaptkit.search.automaton import Automaton
 from adaptkit.search.cpu.memory import release_freed_memory
 
-BEAM, MAX_TOKENS = 12.0, 5000
+BEAM, MAX_TOKENS = 12.5, 5000
 """The defaults. The beam is in units of the language weight, which follows the emissions' range."""
 
 # The share of the beam that a lattice keeps: for one best path, and for anything else.

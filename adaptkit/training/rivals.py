@@ -20,7 +20,7 @@ from adaptkit.training.phrases import cut_into_phrases, gather_phrases
 from adaptkit.training.run import TrainingRun
 
 # The model has heard these sentences, so the rivals that matter lie well within the usual beam.
-_BEAM_SHARE, _MAX_TOKENS = 0.85, 1500
+_BEAM_SHARE, _MAX_TOKENS = 0.8, 1500
 
 
 class RivalFinder:
