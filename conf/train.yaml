@@ -2,6 +2,7 @@
 #
 #   adaptkit train data=train.csv out=model
 #   adaptkit train data=train.csv out=model lexicon=words.dic recipe=sat
+#   adaptkit train data=train.csv out=better model=model
 defaults:
   - recipe: gmm
   - hydra_defaults
@@ -11,11 +12,13 @@ defaults:
 
 data: ???                 # Transcribed speech: a manifest with audio, text and speaker, or a folder
 out: ???                  # The folder to save the model in
+model: null               # Start from this one, to fit it to a new group of speakers
 lexicon: null             # Lines of WORD PHONE PHONE ... Without one, each word gets its own model
 grammar: null             # Tune the decoding weights for this ARPA or JSGF file, instead of for any
 extra_lexicon: null       # More pronunciations, such as corrected guesses. They win over the rest
 guess_unknown: false      # Guess how the words that the lexicon lacks are said. See OUT.guesses.txt
 skip_unknown: false       # Leave out utterances with words that the lexicon lacks
 encoding: null            # The code page of text files that are not Unicode, such as cp1252
+allow: []                 # Your own classes or modules that the model may import
 device: auto              # cpu, cuda or cuda:1. auto is a GPU if there is one
 seed: 0                   # Fixes everything that is drawn at random

@@ -31,6 +31,12 @@ class Additions:
     skip: bool = False
 
 
+def open_model(model: Path, allow: Sequence[str] | str, device: str = "cpu") -> AcousticModel:
+    if model.is_file():
+        raise InputError(f"{model} is a file. Give model= the folder that `adaptkit train` wrote.")
+    return AcousticModel.load(model, device, [allow] if isinstance(allow, str) else allow)
+
+
 def open_recognizer(
     model: Path,
     lexicon: Path | None,
@@ -40,9 +46,7 @@ def open_recognizer(
     device: str,
     additions: Additions | None = None,
 ) -> Recognizer:
-    if model.is_file():
-        raise InputError(f"{model} is a file. Give model= the folder that `adaptkit train` wrote.")
-    loaded = AcousticModel.load(model, device, [allow] if isinstance(allow, str) else allow)
+    loaded = open_model(model, allow, device)
     if lexicon is not None:
         loaded.lexicon = read_lexicon(lexicon, encoding)
     language = None if grammar is None else read_grammar(grammar, encoding)

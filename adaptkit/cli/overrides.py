@@ -30,6 +30,14 @@ _HYDRA_FLAG = re.compile(
 )
 
 
+def implied(command: str, words: Sequence[str]) -> list[str]:
+    """Given a model and no recipe, ``train`` trains it further and ``run`` uses it as it is."""
+    keys = {word.partition("=")[0].lstrip("+~") for word in words if word != "model=null"}
+    if "model" not in keys or "recipe" in keys:
+        return []
+    return {"train": ["recipe=further"], "run": ["~recipe"]}.get(command, [])
+
+
 def for_hydra(words: Sequence[str]) -> list[str]:
     """Quote paths, define chains of methods, and put the flags after the settings."""
     sweep = bool({"-m", "--multirun"} & set(words))

@@ -1,13 +1,15 @@
 """``adaptkit run``."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from adaptkit.adaptation import Adaptation
 from adaptkit.cli.console import show
+from adaptkit.cli.loading import open_model
 from adaptkit.cli.score import present
 from adaptkit.data import Task, write_trn
 from adaptkit.evaluation import score, write_report
-from adaptkit.language import estimate_arpa, read_grammar, read_lexicon
+from adaptkit.language import Grammar, estimate_arpa, read_grammar, read_lexicon
 from adaptkit.language.additions import extend_lexicon
 from adaptkit.models import save_profiles
 from adaptkit.recognition import Recognizer
@@ -16,23 +18,40 @@ from adaptkit.training.metrics import read_metrics
 
 
 def run(
-    corpus: Task, recipe: Recipe, method: Adaptation, out: Path, device: str, seed: int
+    corpus: Task,
+    method: Adaptation,
+    out: Path,
+    device: str,
+    seed: int,
+    recipe: Recipe | None = None,
+    model: Path | None = None,
+    allow: Sequence[str] = (),
 ) -> dict[str, float]:
-    lexicon = None if corpus.lexicon is None else read_lexicon(corpus.lexicon)
-    grammar = None if corpus.grammar is None else read_grammar(corpus.grammar)
     own_device = processes.join(device)
+    given = None if model is None else open_model(model, allow, str(own_device))
+    lexicon = given.lexicon if given else corpus.lexicon and read_lexicon(corpus.lexicon)
+    grammar = None if corpus.grammar is None else read_grammar(corpus.grammar)
+    # The test transcripts stay unseen: their words would enter the vocabulary.
+    said = [word for u in (*corpus.train, *(corpus.adapt or ())) for word in u.words or ()]
     if lexicon is not None:
-        # The test transcripts stay unseen: their words would enter the vocabulary.
-        said = [word for u in (*corpus.train, *(corpus.adapt or ())) for word in u.words or ()]
         guesses = None if processes.rank() else out / "model.guesses.txt"
         lexicon = extend_lexicon(lexicon, None, needed=said, wanted=(), save_as=guesses)
-    model = train(corpus.train, lexicon, recipe, out=out / "model", device=own_device, seed=seed)
+    if given is not None and lexicon is not None and recipe is None:
+        trained, given.lexicon, curves = given, lexicon, []
+    else:
+        folder = out / "model"
+        trained = train(
+            corpus.train, lexicon, recipe, model=given, out=folder, device=own_device, seed=seed
+        )
+        curves = read_metrics(folder)
     if processes.rank():
         return {}
     if grammar is None and corpus.open_vocabulary:
         estimate_arpa(corpus.train, out / "transcripts.arpa")
         grammar = read_grammar(out / "transcripts.arpa")
-    recognizer, notes = Recognizer(model, grammar), [f"Method: {method.name}"]
+    elif grammar is None and given is not None:
+        grammar = Grammar.loop(sorted(set(said)))
+    recognizer, notes = Recognizer(trained, grammar), [f"Method: {method.name}"]
     unadapted = recognizer.recognize(corpus.test)
     if corpus.adapt is None:
         adapted = method.recognize(recognizer, corpus.test)
@@ -51,7 +70,7 @@ def run(
         out / "report.html",
         before,
         after,
-        curves=read_metrics(out / "model"),
+        curves=curves,
         utterance=shown,
         words=adapted[shown.id].word_intervals,
         phones=adapted[shown.id].unit_intervals if lexicon else (),

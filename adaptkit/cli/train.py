@@ -2,10 +2,12 @@
 
 import logging
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 
 from adaptkit import training
 from adaptkit.cli.console import show
+from adaptkit.cli.loading import open_model
 from adaptkit.data import Corpus, read_corpus
 from adaptkit.data.entries import some
 from adaptkit.language import read_grammar, read_lexicon
@@ -30,14 +32,17 @@ def train(
     seed: int,
     guess_unknown: bool = False,
     extra_lexicon: Path | None = None,
+    model: Path | None = None,
+    allow: Sequence[str] = (),
 ) -> dict[str, float]:
     corpus = read_corpus(data, encoding=encoding)
-    if lexicon is None:
+    if lexicon is None and model is None:
         _warn_of_rare_words(corpus)
-    model = training.train(
+    trained = training.train(
         corpus,
         None if lexicon is None else read_lexicon(lexicon, encoding),
         recipe,
+        model=None if model is None else open_model(model, allow),
         out=out,
         grammar=None if grammar is None else read_grammar(grammar, encoding),
         skip_unknown=skip_unknown,
@@ -49,7 +54,7 @@ def train(
     )
     if processes.rank():
         return {}
-    show(f"Saved {out}: {len(model.lexicon)} words, {model.units.num_columns} states.")
+    show(f"Saved {out}: {len(trained.lexicon)} words, {trained.units.num_columns} states.")
     rates = [row["wer"] for row in read_metrics(out) if row["stage"] == "weights"]
     if not rates:
         return {}

@@ -2,6 +2,7 @@
 
 from adaptkit.training.em import EMTrainer
 from adaptkit.training.episodes import PriorTrainer
+from adaptkit.training.further import FurtherRecipe
 from adaptkit.training.gmm import GMMRecipe
 from adaptkit.training.gradient import GradientTrainer
 from adaptkit.training.hybrid import HybridRecipe
@@ -15,6 +16,7 @@ from adaptkit.training.tying import StateTying
 
 __all__ = [
     "EMTrainer",
+    "FurtherRecipe",
     "GMMRecipe",
     "GradientTrainer",
     "HybridRecipe",

@@ -143,6 +143,12 @@ class HybridRecipe(Recipe):
         """Realign all the speech with the network, and go on training it, in place."""
         return run.step("Network, all speakers", partial(self._widen, model, run))
 
+    def go_on(self, model: AcousticModel, run: TrainingRun, corpus: Corpus) -> AcousticModel:
+        """Train a finished model on other speech, in place. It keeps its states' priors."""
+        _include(model, corpus)
+        examples = self._examples(model, model.front_end, run, corpus)
+        return self._train(model, examples, run, "further", later=False, recount=False)
+
     def remove_speakers(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
         """Ström's baseline: a copy with no speaker units, whose hidden biases are retrained."""
         return run.step("Hidden biases", partial(self._retrain_biases, copy.deepcopy(model), run))
@@ -203,8 +209,7 @@ class HybridRecipe(Recipe):
         return self._train(model, examples, run, "lattice_free", later=False)
 
     def _widen(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
-        if (units := SpeakerUnits.of(model)) is not None:
-            model.priors[SPEAKERS] = units.including(run.corpus.speakers)
+        _include(model, run.corpus)
         examples = self._examples(model, model.front_end, run, run.corpus)
         return self._train(model, examples, run, "network_final")
 
@@ -238,19 +243,25 @@ class HybridRecipe(Recipe):
         run: TrainingRun,
         stage: str,
         later: bool = True,
+        recount: bool = True,
     ) -> AcousticModel:
         counts = examples.counts
         log_priors = (counts + _PRIOR_SMOOTHING * counts.mean()).log().log_softmax(0).float()
         trainer, stage_two = self.trainer, self.lattice_free or LatticeFreeTraining()
         if STATE_BIGRAM in model.priors:
             trainer, log_priors = stage_two.trainer, model.emissions.get_buffer("log_priors")
-        elif isinstance(model.emissions, HybridEmissions):
+        elif recount and isinstance(model.emissions, HybridEmissions):
             model.emissions.log_priors.copy_(log_priors)
         half = trainer.mixed_precision
         objective = Objective(model, log_priors, half, self.anonymous, stage_two.loss)
         epochs, rate = (_LATER_EPOCHS, _LATER_RATE) if later else (1.0, 1.0)
         fit_network(examples, objective, trainer, run, stage, epochs=epochs, rate=rate)
         return model
+
+
+def _include(model: AcousticModel, corpus: Corpus) -> None:
+    if (units := SpeakerUnits.of(model)) is not None:
+        model.priors[SPEAKERS] = units.including(corpus.speakers)
 
 
 def _better(model: AcousticModel, trial: AcousticModel, run: TrainingRun) -> AcousticModel:

@@ -1,5 +1,6 @@
 """Training a model by a recipe."""
 
+import copy
 import hashlib
 import logging
 import shutil
@@ -38,6 +39,7 @@ def train(
     lexicon: Lexicon | None = None,
     recipe: Recipe | None = None,
     *,
+    model: AcousticModel | None = None,
     out: str | Path | None = None,
     grammar: Grammar | None = None,
     skip_unknown: bool = False,
@@ -51,8 +53,9 @@ def train(
 
     Args:
         utterances: Transcribed speech.
-        lexicon: By default every word gets a model of its own.
-        recipe: By default ``GMMRecipe()``.
+        lexicon: By default ``model``'s. Without either, every word gets a model of its own.
+        recipe: By default ``GMMRecipe()``, or with a ``model`` ``FurtherRecipe()``.
+        model: Start from a copy of this one, to fit it to a new group of speakers.
         out: Where to save the model with its metrics. Until then ``OUT.checkpoints`` holds the
             progress, from which the same call resumes.
         grammar: Tunes the decoding weights for this grammar, instead of for any.
@@ -64,9 +67,7 @@ def train(
         device: ``auto`` is a GPU if there is one.
         seed: Fixes the held-out speakers and everything else that is drawn.
     """
-    from adaptkit.training.gmm import GMMRecipe
-
-    corpus, recipe = Corpus(utterances), GMMRecipe() if recipe is None else recipe
+    corpus, recipe = Corpus(utterances), _chosen(recipe, model)
     for utterance in corpus:
         if utterance.words is None:
             raise InputError(f"{utterance.origin or utterance.id}: training needs a transcript.")
@@ -78,6 +79,8 @@ def train(
     if out is not None:
         out = Path(out).resolve()
         check_model_destination(out)
+    if lexicon is None and model is not None:
+        lexicon = model.lexicon
     if lexicon is None:
         if extra_lexicon is not None:
             raise InputError(f"There is no lexicon to add to. Give {extra_lexicon} as lexicon=.")
@@ -92,18 +95,23 @@ def train(
             needed=words if guess_unknown and not skip_unknown else (),
             wanted=[*words, *(grammar.words if grammar else ())] if guess_unknown else (),
             save_as=Path(f"{out}.guesses.txt") if writes else None,
+            units=model and model.units.lengths,
             encoding=encoding,
         )
     corpus = check_vocabulary(corpus, lexicon, skip_unknown)
+    classes = [value for value in _settings(recipe) if isinstance(value, type)]
+    if model is not None:
+        model = copy.deepcopy(model, {id(model.lexicon): lexicon}).to(device)
+        classes += map(type, model.modules())
 
     folder = None
     if out is not None:
         folder = out.with_name(out.name + ".checkpoints")
         if processes.rank() == 0:
-            _prepare(folder, _fingerprint(corpus, lexicon, grammar, recipe, seed))
+            start = "" if model is None else model.fingerprint()
+            _prepare(folder, _fingerprint(corpus, lexicon, grammar, recipe, seed) + start)
         processes.wait_for_all()
-    classes = [value for value in _settings(recipe) if isinstance(value, type)]
-    run = TrainingRun(corpus, lexicon, grammar, device, seed, folder, classes)
+    run = TrainingRun(corpus, lexicon, grammar, device, seed, folder, classes, model)
     try:
         with torch.random.fork_rng([device] if device.type == "cuda" else []):
             model = recipe.fit(run).eval()
@@ -121,6 +129,19 @@ def train(
         _remove(folder)
     processes.wait_for_all()
     return model
+
+
+def _chosen(recipe: Recipe | None, model: AcousticModel | None) -> Recipe:
+    from adaptkit.training import FurtherRecipe, GMMRecipe, HybridRecipe, MCERecipe, SATRecipe
+
+    if recipe is None:
+        return GMMRecipe() if model is None else FurtherRecipe()
+    if model is not None and type(recipe) in (GMMRecipe, HybridRecipe, MCERecipe, SATRecipe):
+        raise InputError(
+            f"{type(recipe).__name__} trains from nothing, and would ignore the model. Leave out "
+            "either the recipe or the model."
+        )
+    return recipe
 
 
 def _prepare(folder: Path, fingerprint: str) -> None:

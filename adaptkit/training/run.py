@@ -41,6 +41,7 @@ class TrainingRun:
         lexicon: Has every word of the corpus.
         words: Those words, in its spelling.
         grammar: The one that recognition will use, if the caller gave it.
+        model: The one to start from, if the caller gave it. Leave it as it is.
         device: Where models and batches belong.
         seed: For whatever does not draw from torch's own generator, which each step seeds.
         metrics: Takes ``metrics.log(stage, name=value, ...)``.
@@ -56,8 +57,9 @@ class TrainingRun:
         seed: int = 0,
         folder: Path | None = None,
         allow: Sequence[type] = (),
+        model: AcousticModel | None = None,
     ) -> None:
-        self.corpus, self.lexicon, self.grammar = corpus, lexicon, grammar
+        self.corpus, self.lexicon, self.grammar, self.model = corpus, lexicon, grammar, model
         self.words = {lexicon.find(word) or word for u in corpus for word in u.words or ()}
         self.device, self.seed = torch.device(device), seed
         share = min(_HELD_OUT_SHARE, _HELD_OUT_SECONDS / max(corpus.seconds, 1))

@@ -118,3 +118,14 @@ def test_help_lists_every_setting_without_importing_torch_or_hydra():
     printed = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert "supervised=true" in printed and "fmllr" in printed
     assert not {"torch", "hydra", "numpy"} & set(printed.split())
+
+
+def test_train_and_run_can_start_from_a_model(adaptkit, files, tmp_path):
+    adaptkit("train", model=files / "model", data=files / "adapt.csv", out="further")
+    assert "further," in (tmp_path / "further" / "metrics.csv").read_text()
+    given = {"model": "further", "data": files / "adapt.csv", "out": "other"}
+    assert "would ignore the model" in adaptkit("train", **given, recipe="sat", status=1)
+    sizes = {"corpus.train_speakers": 1, "corpus.test_speakers": 1, "corpus.utterances": 4}
+    assert "after" in adaptkit("run", model="further", out="used", **sizes)
+    adaptkit("run", model="further", recipe="further", out="trained", **sizes)
+    assert (tmp_path / "trained" / "model").exists() and not (tmp_path / "used" / "model").exists()
