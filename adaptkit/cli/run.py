@@ -29,7 +29,8 @@ def run(
 ) -> dict[str, float]:
     own_device = processes.join(device)
     given = None if model is None else open_model(model, allow, str(own_device))
-    lexicon = given.lexicon if given else corpus.lexicon and read_lexicon(corpus.lexicon)
+    lexicon = None if corpus.lexicon is None else read_lexicon(corpus.lexicon)
+    lexicon = lexicon if given is None else given.lexicon
     grammar = None if corpus.grammar is None else read_grammar(corpus.grammar)
     # The test transcripts stay unseen: their words would enter the vocabulary.
     said = [word for u in (*corpus.train, *(corpus.adapt or ())) for word in u.words or ()]
@@ -37,7 +38,8 @@ def run(
         guesses = None if processes.rank() else out / "model.guesses.txt"
         lexicon = extend_lexicon(lexicon, None, needed=said, wanted=(), save_as=guesses)
     if given is not None and lexicon is not None and recipe is None:
-        trained, given.lexicon, curves = given, lexicon, []
+        trained, curves = given, []
+        trained.lexicon = lexicon
     else:
         folder = out / "model"
         trained = train(

@@ -95,7 +95,7 @@ def train(
             needed=words if guess_unknown and not skip_unknown else (),
             wanted=[*words, *(grammar.words if grammar else ())] if guess_unknown else (),
             save_as=Path(f"{out}.guesses.txt") if writes else None,
-            units=model and model.units.lengths,
+            units=None if model is None else model.units.lengths,
             encoding=encoding,
         )
     corpus = check_vocabulary(corpus, lexicon, skip_unknown)

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 from adaptkit.errors import InputError
 from adaptkit.search import Graph, log_partition, nbest, viterbi
-from adaptkit.search.cpu import arena
+from adaptkit.search.cpu import arena, products
 from tests.search.cases import Case, gradients, random_case, scores
 
 pytestmark = pytest.mark.skipif(scores(np.random.default_rng(), 1).is_cuda, reason="for the CPU")
@@ -92,3 +92,41 @@ def test_a_search_too_large_for_memory_is_refused(search):
     chain = Graph(0 * states, [Graph.START, *states[-1:]], [0, Graph.END])
     with pytest.raises(InputError, match=r"needs [\d,.]+ GB.*Split the input"):
         search(torch.zeros(1, 2_000_000, 1, requires_grad=True), chain)
+
+
+def rich_hmm(seed, dtype, spread):
+    """Parallel arcs, shared columns, more items than lanes, and padding that must be ignored."""
+    rng, states, arcs = np.random.default_rng(seed), 12, 110
+    sources = [*rng.integers(states, size=arcs), *[Graph.START] * 5, *rng.integers(states, size=4)]
+    targets = [*rng.integers(states, size=arcs + 4), *[Graph.END] * 5]
+    weights = torch.tensor(rng.normal(size=len(sources)), dtype=dtype, requires_grad=True)
+    graph = Graph(rng.integers(7, size=states), sources, targets, weights)
+    emissions = torch.tensor(spread * rng.normal(size=(19, 15, 8)), dtype=dtype)
+    lengths = torch.tensor([0, 1, 15, *rng.integers(2, 16, 16)])
+    emissions[torch.arange(15) >= lengths[:, None]] = torch.nan
+    emissions[2, 3, :3] = emissions[3, 1] = -torch.inf
+    return emissions.requires_grad_(), graph, lengths, emissions.new_zeros(8, 1).requires_grad_()
+
+
+@pytest.mark.parametrize(
+    ("dtype", "spread", "fewest", "most"),
+    [(torch.float64, 2, 2, 3), (torch.float32, 2, 2, 3), (torch.float64, 100, 6, 18)],
+)
+def test_products_of_probabilities_equal_the_reference_or_give_way(
+    monkeypatch, dtype, spread, fewest, most
+):
+    left, multiply = [], products.sum_products
+    monkeypatch.setattr(products, "sum_products", lambda *a: left.append(multiply(*a)) or left[-1])
+    for seed in range(3):
+        arguments, results = rich_hmm(seed, dtype, spread), []
+        inputs = arguments[0], arguments[1].weights, arguments[3]
+        for backend in ("numba", "reference"):
+            totals = log_partition(*arguments, backend)
+            loss = (totals * torch.arange(19))[totals.isfinite()].sum()
+            results.append([totals, *torch.autograd.grad(loss, inputs)])
+        assert_close(*results, **{"rtol": 1e-4, "atol": 1e-4} if dtype == torch.float32 else {})
+        assert fewest <= len(left[-1]) <= most
+        with torch.no_grad():
+            assert_close(log_partition(*arguments), results[0][0])
+            arguments[0][2, 5, arguments[1].columns[0]] = torch.nan
+            assert log_partition(*arguments).isnan().nonzero().tolist() == [[2]]

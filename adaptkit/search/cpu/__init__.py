@@ -16,6 +16,7 @@ _NOTHING: dict[torch.dtype, Any] = {
     torch.float32: np.float32(-np.inf),
     torch.float64: np.float64(-np.inf),
 }
+_BY_ITEM = ("emissions", "lengths", "offsets")
 
 arena = Arena()
 
@@ -46,9 +47,24 @@ def best_paths(problem: Problem, count: int, beam: float) -> Paths:
 
 
 def partition(problem: Problem, counts: bool) -> Partition:
-    from adaptkit.search.cpu.forward_backward import Sums, sum_paths
+    from adaptkit.search.cpu.products import sum_products
 
     result = blank_partition(problem, counts)
+    left = torch.from_numpy(sum_products(problem, result))
+    if len(left) == len(result.score):
+        return _sum_logs(problem, result, counts)
+    if len(left):
+        fields = {name: getattr(problem, name)[left] for name in _BY_ITEM}
+        rest = problem._replace(**fields)
+        found = _sum_logs(rest, blank_partition(rest, counts), counts)
+        for whole, part in zip(result, found if counts else found[:1], strict=False):
+            whole[left] = part
+    return result
+
+
+def _sum_logs(problem: Problem, result: Partition, counts: bool) -> Partition:
+    from adaptkit.search.cpu.forward_backward import Sums, sum_paths
+
     addresses: list[Any] = [part.data_ptr() for part in result]
     sums = Sums._make([*addresses, problem.num_arcs, counts, torch.finfo(result.score.dtype).eps])
     _run(sum_paths, problem, 4, "Split the input into shorter items.", sums)
