@@ -125,10 +125,10 @@ def strings(bench: Bench) -> Iterator[Result]:
 
 
 def geometric(model: AcousticModel) -> AcousticModel:
-    """Give the model the only durations that Kaldi has, with the same means."""
+    """Give the model Kaldi's only durations, with the same means, and free choice of pauses."""
     durations = GeometricDurations(model.units.num_speech_columns).to(model.device)
     durations.load_state_dict(durations.encode(torch.as_tensor(model.durations.mean)))
-    model.durations = durations.requires_grad_(False)
+    model.durations, model.usage = durations.requires_grad_(False), None
     return model
 
 
