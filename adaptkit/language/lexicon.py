@@ -3,6 +3,7 @@
 import logging
 import re
 import statistics
+import sys
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
@@ -35,12 +36,12 @@ _NOT_A_NUMBER = re.compile(r"[-+]?(nan|inf|infinity)|n/?a|null|none", re.I)
 _MAX_TITLE_LINES = 5
 
 
-class _Shared(dict[str, str]):
-    """Gives one string for all that are equal, so that a unit's name is stored once."""
+class _Codes(dict[str, str]):
+    """A character for each unit, from 1 up in the order in which they are met."""
 
     def __missing__(self, name: str) -> str:
-        self[name] = name
-        return name
+        code = self[name] = chr(len(self) + 1)
+        return code
 
 
 class Entry(NamedTuple):
@@ -55,16 +56,26 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
     """Maps each word to its pronunciations, each a tuple of unit names."""
 
     def __init__(self, entries: Mapping[str, Sequence[Sequence[str]]]) -> None:
-        self._entries: dict[str, tuple[Pronunciation, ...]] = {}
-        shared = _Shared().__getitem__
+        # A word's pronunciations are one string of codes, with NUL between them. For CMUdict,
+        # tuples would take twice the memory.
+        self._entries: dict[str, str] = {}
+        self._codes = _Codes()
         for word, variants in entries.items():
-            kept = [tuple(map(shared, u)) for u in variants or () if u and not isinstance(u, str)]
-            if not kept or len(kept) < len(variants):
-                raise InputError(
-                    f"The word {word!r} needs a list of pronunciations, each a non-empty list of "
-                    f"units such as [['N', 'OW']], not {variants!r}."
-                )
-            self._entries[word] = tuple(dict.fromkeys(kept) if len(kept) > 1 else kept)
+            self._entries[word] = self._encoded(word, variants)
+
+    def _encoded(self, word: str, variants: Sequence[Sequence[str]]) -> str:
+        code = self._codes.__getitem__
+        kept = ["".join(map(code, u)) for u in variants or () if u and not isinstance(u, str)]
+        if not kept or len(kept) < len(variants):
+            raise InputError(
+                f"The word {word!r} needs a list of pronunciations, each a non-empty list of "
+                f"units such as [['N', 'OW']], not {variants!r}."
+            )
+        return "\0".join(dict.fromkeys(kept))
+
+    @cached_property
+    def _names(self) -> dict[str, str]:
+        return {code: name for name, code in self._codes.items()}
 
     @classmethod
     def whole_words(cls, words: Iterable[str]) -> Self:
@@ -76,7 +87,8 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
         return cls({word: [[word]] for word in sorted(spellings.values())})
 
     def __getitem__(self, word: str) -> tuple[Pronunciation, ...]:
-        return self._entries[word]
+        name = self._names.__getitem__
+        return tuple([tuple(map(name, codes)) for codes in self._entries[word].split("\0")])
 
     def __contains__(self, word: object) -> bool:
         return word in self._entries
@@ -92,7 +104,10 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
 
     def find(self, word: str) -> str | None:
         """Give the lexicon's spelling of a word, whatever its case or Unicode form, or ``None``."""
-        return word if word in self._entries else self._spellings.get(fold(word))
+        if word in self._entries:
+            return word
+        key = fold(word)
+        return self._spellings.get(key, key if key in self._entries else None)
 
     def updated(self, entries: Mapping[str, Sequence[Sequence[str]]]) -> "Lexicon":
         """A lexicon with these entries too. They replace all that this one has for their words.
@@ -100,17 +115,18 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
         A word that this lexicon has in another case keeps this lexicon's spelling.
         """
         result, claimed = Lexicon({}), set(entries)
-        result._entries = self._entries.copy()
-        for word, variants in Lexicon(entries).items():
+        result._entries, result._codes = self._entries.copy(), _Codes(self._codes)
+        for word, variants in entries.items():
             own = self.find(word)
             if own is None or own in claimed or fold(own) != fold(word):
                 own = word
             claimed.add(own)
-            result._entries[own] = variants
+            result._entries[own] = result._encoded(word, variants)
         return result
 
     @cached_property
     def _spellings(self) -> dict[str, str]:
+        """By folded form, where that is not itself the answer."""
         # Sorted, so that the answer survives a format that reorders the entries.
         words = sorted(self._entries)
         spellings: dict[str, str] = {}
@@ -120,12 +136,14 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
         for word in words:
             if not word.isalnum() and len(stripped := split_words(word)) == 1:
                 spellings.setdefault(fold(stripped[0]), word)
-        return spellings
+        return {key: word for key, word in spellings.items() if key != word}
 
     @cached_property
     def units(self) -> tuple[str, ...]:
         """Every unit that a pronunciation uses, sorted."""
-        return tuple(sorted(set(chain.from_iterable(chain.from_iterable(self._entries.values())))))
+        return tuple(
+            sorted(self._names[code] for code in set("".join(self._entries.values())) - {"\0"})
+        )
 
     def to_dict(self) -> dict[str, list[list[str]]]:
         """The entries as JSON values, which the constructor takes back."""
@@ -166,12 +184,11 @@ def read_entries(
 
 def gather_entries(entries: Iterable[Entry]) -> Lexicon:
     """Bring each word's pronunciations together, whether or not they are numbered."""
-    lexicon = Lexicon({})
+    variants: dict[str, tuple[Pronunciation, ...]] = {}
     for _, word, units in entries:
         word = _VARIANT.sub("", word) if word[-1] == ")" else word
-        if units not in (variants := lexicon._entries.get(word, ())):
-            lexicon._entries[word] = (*variants, units)
-    return lexicon
+        variants[word] = (*variants.get(word, ()), units)
+    return Lexicon(variants)
 
 
 def _content(line: str) -> str:
@@ -184,9 +201,9 @@ def _content(line: str) -> str:
 def _split_entries(text: str, path: str | Path, expected: Set[str]) -> list[Entry]:
     # Both start with an empty line, so that a line's number is its index.
     written = ["", *text.splitlines()]
-    lines, shared = list(map(_content, written)), _Shared().__getitem__
+    lines = list(map(_content, written))
     entries = [
-        Entry(number, fields[0], tuple(map(shared, fields[1:])))
+        Entry(number, fields[0], tuple(map(sys.intern, fields[1:])))
         for number, fields in enumerate(map(str.split, lines))
         if fields
     ]

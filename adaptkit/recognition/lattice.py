@@ -79,7 +79,9 @@ class FirstPass:
         durations = weights.duration * leaves.log(), weights.duration * (1 - leaves).log()
         pruning = tree.Pruning(beam, max_tokens, beam * (_WIDE if wide else _NARROW))
         penalties = -weights.insertion_penalty * self._entries
+        release_freed_memory()  # Scoring and searching each leave gaps that the other cannot use.
         found = self._search(log_emissions, sizes, *durations, penalties, weights.language, pruning)
+        release_freed_memory()
         return [Lattice(self, links, size) for links, size in zip(found, sizes, strict=True)]
 
 
