@@ -19,11 +19,11 @@ from adaptkit.training.metrics import read_metrics
 
 def run(
     corpus: Task,
+    recipe: Recipe | None,
     method: Adaptation,
     out: Path,
     device: str,
     seed: int,
-    recipe: Recipe | None = None,
     model: Path | None = None,
     allow: Sequence[str] = (),
 ) -> dict[str, float]:

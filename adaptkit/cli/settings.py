@@ -22,6 +22,9 @@ def arguments(config: DictConfig, function: Callable, overrides: Sequence[str]) 
         raise InputError(f"Give {' and '.join(f'{key}=...' for key in missing)} (see --help).")
     _forget_replaced(config, {override.partition("=")[0].lstrip("+") for override in overrides})
     values: Any = OmegaConf.to_container(config, resolve=True)
+    for name, parameter in inspect.signature(function).parameters.items():
+        if types.NoneType in get_args(parameter.annotation):
+            values.setdefault(name, None)  # It was deleted, as by ~recipe.
     return _checked(function, values, "")
 
 
