@@ -79,6 +79,9 @@ def _shrunk(value):
 
 
 def _train(device, recipe, **options):
+    if recipe == "further":
+        further = configured("recipe", recipe)
+        return train(task().train, None, further, model=_trained_on_cpu("sat"), device=device)
     words = {word for utterance in task().train for word in utterance.words}
     # Only phones can be tied.
     lexicon = Lexicon({word: [PRONUNCIATIONS[word]] for word in sorted(words)})
