@@ -201,6 +201,8 @@ def _fill(
         if labelled and arc > first:
             charge, following = arcs[first].weight, arcs[first].target
         tables.charges[table + cell], tables.states[table + cell] = charge, following
+        if cell < 0 and low < high:  # The exits' ranges lie within the node's.
+            last = arc
 
 
 @inline
