@@ -141,7 +141,8 @@ def sphinx(bench: Bench) -> Iterator[Result]:
     own, peer = (_trial(bench, speech, decode) for decode in (ours, theirs))
     work = f"Large trigram, {speech.seconds:.0f} s of audio to words, WER {own.wer:.1f}%"
     beside = f"PocketSphinx, WER {peer.wer:.1f}%"
-    yield Result(work, Cost(own.seconds), beside, Cost(peer.seconds), 10)
+    cost, peer_cost = bench.race(ours, theirs)
+    yield Result(work, Cost(cost.seconds), beside, Cost(peer_cost.seconds), 10)
 
 
 @row
