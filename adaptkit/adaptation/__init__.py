@@ -5,6 +5,7 @@ from adaptkit.adaptation.base import Adaptation
 from adaptkit.adaptation.chain import Chain
 from adaptkit.adaptation.duration import DurationMAP
 from adaptkit.adaptation.evidence import Evidence
+from adaptkit.adaptation.fine_tuning import FineTuning
 from adaptkit.adaptation.fmllr import FMLLR
 from adaptkit.adaptation.learned import LearnedMAP
 from adaptkit.adaptation.map import MAP
@@ -22,6 +23,7 @@ __all__ = [
     "Chain",
     "DurationMAP",
     "Evidence",
+    "FineTuning",
     "LearnedMAP",
     "OnlineMAP",
     "SilenceGPD",

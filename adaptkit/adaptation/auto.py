@@ -33,7 +33,9 @@ class Auto(Adaptation):
     """Take the steps that the model and the amount of speech allow, and doubt the labels.
 
     Mixtures get learnt MAP from the first word, then fMLLR before it, then durations after it.
-    A hybrid network gets its speaker space and durations, and any other model its durations.
+    Canonical mixtures also get MLLR.
+    A hybrid network gets its speaker space, fine-tuning and durations, and any other model its
+    durations.
 
     An utterance is always labelled, and its transcript judged, by a model whose states were
     adapted on the speaker's other utterances. So a wrong label cannot vouch for itself.
@@ -49,7 +51,8 @@ class Auto(Adaptation):
             transcripts = evidence.hypotheses.values()
             evidence = _merged([discounted(evidence, rivals(evidence.recognizer, transcripts))])
         steps = Steps(model)
-        changes = steps.states(steps.voice(evidence, state), evidence, state)
+        voice = steps.refined(steps.voice(evidence, state), evidence, state, last=True)
+        changes = steps.states(voice, evidence, state)
         evidence.notes.append(str(steps))
         return changes
 
@@ -65,7 +68,7 @@ class Auto(Adaptation):
         folds, results = _folds(corpus, supervised=False), {}
         evidence = self._settle(recognizer, folds, profile, supervised=False)
         steps = Steps(recognizer.model)
-        judges = _judges(recognizer, steps, folds, profile, evidence)
+        judges = _judges(recognizer, steps, folds, profile, evidence, last=True)
         logger.info("%s: %s", profile.speaker, "; ".join([*evidence.notes, str(steps)]))
         for fold, judge in zip(folds, judges, strict=True):
             results.update(judge.recognize(fold))
@@ -127,7 +130,12 @@ def _merged(parts: Sequence[Evidence]) -> Evidence:
 
 @torch.no_grad()
 def _judges(
-    recognizer: Recognizer, steps: Steps, folds: list[Corpus], profile: Profile, evidence: Evidence
+    recognizer: Recognizer,
+    steps: Steps,
+    folds: list[Corpus],
+    profile: Profile,
+    evidence: Evidence,
+    last: bool = False,
 ) -> list[Recognizer]:
     """For each fold, a recogniser that is adapted on the others."""
     model, judges = recognizer.model, []
@@ -135,7 +143,7 @@ def _judges(
     # from a transform that has heard everything.
     shared = not (evidence.supervised and isinstance(model.emissions, GaussianMixture))
     whole = {name: value.to(model.device) for name, value in profile.state.items()}
-    voice = steps.voice(evidence, whole) if shared else {}
+    voice = steps.refined(steps.voice(evidence, whole), evidence, whole, last) if shared else {}
     for fold in folds:
         own, state = {utterance.id for utterance in fold}, dict(whole)
         weights = {name: w for name, w in evidence.weights.items() if name not in own}

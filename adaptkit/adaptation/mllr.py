@@ -8,7 +8,7 @@ import torch
 from adaptkit.adaptation.base import Adaptation, Tensors
 from adaptkit.adaptation.evidence import Evidence
 from adaptkit.errors import InputError
-from adaptkit.models import AcousticModel
+from adaptkit.models import AcousticModel, GaussianStats
 from adaptkit.models.projection import affine
 from adaptkit.models.regression import mean_transform, regression_statistics, regression_tree
 from adaptkit.models.transforms import STRUCTURES, choose_structure
@@ -41,7 +41,11 @@ class MLLR(Adaptation):
             raise InputError("classes must be at least 1, and frames_per_weight positive.")
 
     def update(self, model: AcousticModel, evidence: Evidence, state: Tensors) -> Tensors:
-        mixture, stats = model.mixture, evidence.gaussians(model).added_to(state)
+        return self.estimate(model, evidence.gaussians(model).added_to(state), evidence.notes)
+
+    def estimate(self, model: AcousticModel, stats: GaussianStats, notes: list[str]) -> Tensors:
+        """The changes that these statistics give. What was chosen is appended to ``notes``."""
+        mixture = model.mixture
         means, variances = mixture.means.double(), mixture.variances.double()
         speech = int((mixture.owners < model.units.num_speech_columns).sum())
         root, *branches = regression_tree(
@@ -69,7 +73,7 @@ class MLLR(Adaptation):
                     )
         if name is None:
             frames = stats.count[:speech].sum()
-            evidence.notes.append(f"MLLR: {frames:.0f} frames are too few for any transform")
+            notes.append(f"MLLR: {frames:.0f} frames are too few for any transform")
             return {}
-        evidence.notes.append(f"MLLR: {len(served[:speech].unique())} {name} transform(s)")
+        notes.append(f"MLLR: {len(served[:speech].unique())} {name} transform(s)")
         return {"emissions.means": adapted.to(mixture.means)}

@@ -2,21 +2,24 @@
 
 from dataclasses import replace
 from functools import cached_property
+from itertools import accumulate, islice
 
 import torch
-from torch import Tensor
 
 from adaptkit.adaptation.base import Tensors
 from adaptkit.adaptation.duration import DurationMAP
 from adaptkit.adaptation.evidence import Evidence
+from adaptkit.adaptation.fine_tuning import FineTuning
 from adaptkit.adaptation.fmllr import FMLLR
 from adaptkit.adaptation.learned import mixture_prior
+from adaptkit.adaptation.mllr import MLLR
 from adaptkit.adaptation.speaker_space import SpeakerSpace
 from adaptkit.models import (
     AcousticModel,
     Durations,
     GaussianMixture,
     GaussianStats,
+    HybridEmissions,
     MixturePrior,
     SpeakerUnits,
 )
@@ -26,13 +29,16 @@ from adaptkit.models.regression import expected_statistics
 _IDENTITY_FRAMES, _CANONICAL_IDENTITY_FRAMES = 700.0, 150.0
 # The frames of speech from which a step is taken. Adapted mixtures leave durations little to gain.
 _TRANSFORM_FRAMES, _DURATION_FRAMES, _MIXTURE_DURATION_FRAMES = 100, 300, 3000
+_TUNING_FRAMES, _REGRESSION_FRAMES = 1000, 6000
+# More frames than these tell little more about a place in the speaker space.
+_PLACING_FRAMES = 9000
 # The share of the general prior's spread that a transform to canonical mixtures leaves.
 _CANONICAL_SPREAD = 0.4
 _UNSUPERVISED_WEIGHT = 0.5
 
 
 class Steps:
-    """Adapts one model in two stages, which share a ``state``. ``str`` says what it chose."""
+    """Adapts one model in three stages, which share a ``state``. ``str`` says what it chose."""
 
     def __init__(self, model: AcousticModel) -> None:
         self._model, self._frames = model, 0.0
@@ -56,7 +62,10 @@ class Steps:
         if not self._frames:
             return {}
         if SpeakerUnits.of(model) is not None:
-            return self._take("speaker space", SpeakerSpace().update(model, quiet, state))
+            before = accumulate(map(len, evidence.weights.values()), initial=0)
+            count = sum(frames < _PLACING_FRAMES for frames in before)
+            first = replace(quiet, weights=dict(islice(evidence.weights.items(), count)))
+            return self._take("speaker space", SpeakerSpace().update(model, first, state))
         if not isinstance(model.emissions, GaussianMixture) or model.speaker_transform is not None:
             return {}
         canonical = "canonical" in model.priors
@@ -73,15 +82,25 @@ class Steps:
         changes = fmllr.update(model, quiet, state)
         return self._take("fMLLR", changes if self._frames >= _TRANSFORM_FRAMES else {})
 
+    def refined(self, voice: Tensors, evidence: Evidence, state: Tensors, last: bool) -> Tensors:
+        """Add the changes that are slow to make, and so are learnt only in the ``last`` pass."""
+        model = self._model.adapted(voice)
+        if isinstance(model.emissions, HybridEmissions):
+            weights = evidence.weights if last and self._frames >= _TUNING_FRAMES else {}
+            tuned = FineTuning().update(model, replace(evidence, weights=weights, notes=[]), state)
+            return voice | self._take("fine-tuning", tuned)
+        if not (last and "canonical" in voice and self._frames >= _REGRESSION_FRAMES):
+            return voice
+        mllr, stats = MLLR(classes=4, frames_per_weight=50), _added(model, evidence, dict(state))
+        return voice | self._take("MLLR", mllr.estimate(model, stats, []))
+
     def states(self, voice: Tensors, evidence: Evidence, state: Tensors) -> Tensors:
         """Add the changes that fit single states, and so could learn a wrong label by heart."""
         if not (evidence.frames or self._frames):
             return voice
         model, changes, least = self._model.adapted(voice), dict(voice), _DURATION_FRAMES
         if isinstance(model.emissions, GaussianMixture):
-            weight = 1.0 if evidence.supervised else _UNSUPERVISED_WEIGHT
-            stats = _added(evidence.gaussians(model) * weight, model.speaker_transform, state)
-            canonical = "canonical" in voice
+            stats, canonical = _added(model, evidence, state), "canonical" in voice
             values = (self._canonical_prior if canonical else self._prior)(model.mixture, stats)
             values = {f"emissions.{name}": value for name, value in values.items()}
             changes |= self._take("structured MAP" if canonical else "learnt MAP", values)
@@ -109,8 +128,10 @@ class Steps:
         return prior
 
 
-def _added(stats: GaussianStats, transform: Tensor | None, state: Tensors) -> GaussianStats:
-    """Add the earlier counts and sums, which are kept untransformed as the transform will move."""
+def _added(model: AcousticModel, evidence: Evidence, state: Tensors) -> GaussianStats:
+    """With the earlier counts and sums, which are kept untransformed as the transform will move."""
+    stats = evidence.gaussians(model) * (1.0 if evidence.supervised else _UNSUPERVISED_WEIGHT)
+    transform = model.speaker_transform
     if transform is None:
         transform = torch.eye(stats.sum_x.shape[1], stats.sum_x.shape[1] + 1)
     matrix, bias = transform[:, :-1].to(stats.sum_x), transform[:, -1].to(stats.sum_x)

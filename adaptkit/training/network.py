@@ -52,7 +52,7 @@ class Objective:
         half: Use bfloat16 on a CPU that has it. The trainer lowers the precision only on a GPU.
         anonymous: The share of rows at the origin instead of at their speaker's position. With
             ``None``, all are at the emissions' own position.
-        loss: Makes the MMI loss.
+        loss: Makes the MMI loss. With ``None``, it is cross-entropy in any case.
     """
 
     def __init__(
@@ -61,14 +61,14 @@ class Objective:
         log_priors: Tensor,
         half: bool,
         anonymous: float | None = None,
-        loss: Loss = LatticeFreeMMILoss,
+        loss: Loss | None = LatticeFreeMMILoss,
     ) -> None:
         self.emissions, self.log_priors = model.emissions, log_priors
         self.half = half and model.device.type == "cpu" and _cpu_has_bfloat16()
         self.units = None if anonymous is None else SpeakerUnits.of(model)
         self.anonymous = anonymous or 0.0
         bigram = dict(model.priors.items()).get(STATE_BIGRAM)
-        self.loss = loss(bigram) if isinstance(bigram, StateBigram) else None
+        self.loss = loss(bigram) if loss and isinstance(bigram, StateBigram) else None
 
     def __call__(self, example: Example) -> Tensor:
         (features, columns, lengths, *_), emissions = example, self.emissions

@@ -1,8 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from adaptkit import AcousticModel, Recognizer, score, train
-from adaptkit.adaptation import FMLLR
+from adaptkit.adaptation import FMLLR, Auto
 from adaptkit.data.synthesis import PRONUNCIATIONS
 from adaptkit.language import Lexicon, Units
 from adaptkit.training import EMTrainer, GMMRecipe, SATRecipe, StateTying
@@ -48,6 +50,21 @@ def test_adaptation_changes_to_the_canonical_mixtures(digits, folder):
     for profile in profiles.values():
         assert profile.apply(model).emissions is model.priors["canonical"] and profile.gain > 0
     assert score(digits.test, recognizer.recognize(digits.test, profiles)).wer < 5
+
+
+def test_with_enough_speech_auto_also_transforms_the_canonical_means(digits, folder, monkeypatch):
+    recognizer = Recognizer(AcousticModel.load(folder))
+    speaker, speech = digits.train.speakers[0], digits.train[:24]
+    speech = [replace(utterance, speaker=speaker) for utterance in speech]
+    monkeypatch.setattr("adaptkit.adaptation.steps._REGRESSION_FRAMES", 10**6)
+    plain = Auto(passes=1).adapt(recognizer, speech)[speaker]
+    monkeypatch.setattr("adaptkit.adaptation.steps._REGRESSION_FRAMES", 100)
+    richer = Auto(passes=1).adapt(recognizer, speech)[speaker]
+    assert "fMLLR, then structured MAP" in plain.notes[-1]
+    assert "fMLLR, then MLLR, then structured MAP" in richer.notes[-1]
+    assert richer.gain > plain.gain
+    # Both steps read the counts, and only one may add to them.
+    assert richer.state["count"].sum() == pytest.approx(plain.state["count"].sum())
 
 
 def test_the_default_recipe_ties_phones_and_covers_unseen_contexts(digits):

@@ -1,0 +1,8 @@
+# Trains the network further on the speaker's speech. For models of recipe=hybrid.
+_target_: adaptkit.adaptation.FineTuning
+rate: 0.0006
+epochs: 8
+steps: 200
+passes: 1
+min_confidence: 0.0
+confidence_power: 0.0

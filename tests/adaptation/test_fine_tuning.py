@@ -1,0 +1,86 @@
+import copy
+from dataclasses import replace
+
+import pytest
+import torch
+from torch import nn
+
+from adaptkit import InputError, Profile, Recognizer, score
+from adaptkit.adaptation import Auto, Evidence, FineTuning
+from adaptkit.data import Corpus
+from adaptkit.models import HybridEmissions
+from tests.adaptation.test_speaker_space import PLACES, hybrid, planted  # noqa: F401
+
+METHOD = FineTuning(rate=0.1, epochs=40, steps=40)
+
+
+@pytest.fixture(scope="module")
+def speech(digits):
+    return Corpus(replace(utterance, speaker="new") for utterance in digits.train[::3])
+
+
+@pytest.fixture
+def shifted(hybrid, digit_model):  # noqa: F811
+    """The features are shifted, and the network's only weights are a shift of its own."""
+    mixture = copy.deepcopy(digit_model.emissions).requires_grad_(False)
+
+    class Biased(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.bias = nn.Parameter(torch.zeros(39))
+
+        def forward(self, features):
+            return 0.2 * mixture(features + self.bias)
+
+    model = copy.deepcopy(hybrid)
+    model.emissions.network = Biased()
+    return planted(model, PLACES[1])
+
+
+def errors(recognizer, speech, profiles=None):
+    return score(speech, recognizer.recognize(speech, profiles)).errors
+
+
+def test_it_undoes_a_planted_shift_on_other_speech(shifted, speech):
+    before = copy.deepcopy(shifted.model.state_dict())
+    profiles = METHOD.adapt(shifted, speech[::2])
+    assert errors(shifted, speech[1::2], profiles) < errors(shifted, speech[1::2]) / 2
+    found, wanted = profiles["new"].changes["emissions.network.bias"], before["emissions.shift"][0]
+    assert torch.cosine_similarity(found, wanted, 0) > 0.6  # Chance gives 0, give or take 0.16.
+    torch.testing.assert_close(shifted.model.state_dict(), before, rtol=0, atol=0)
+    assert all(parameter.grad is None for parameter in shifted.model.parameters())
+
+
+def test_it_is_repeatable_and_leaves_the_generator_alone(shifted, speech):
+    first, state = METHOD.adapt(shifted, speech[:2])["new"], torch.manual_seed(5).get_state()
+    again = METHOD.adapt(shifted, speech[:2])["new"]
+    torch.testing.assert_close(first.changes, again.changes, rtol=0, atol=0)
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_a_saved_profile_goes_on_from_its_weights(shifted, speech, tmp_path):
+    first = METHOD.adapt(shifted, speech[:4])["new"]
+    first.save(tmp_path / "new")
+    still = FineTuning(rate=1e-9, steps=1)
+    second = still.adapt(shifted, speech[4:5], {"new": Profile.load(tmp_path / "new")})["new"]
+    torch.testing.assert_close(second.changes, first.changes)
+    assert second.frames > first.frames
+
+
+def test_doubted_frames_teach_nothing(shifted, speech):
+    evidence = Evidence.collect(shifted, shifted.batches(speech[:2]), supervised=True)
+    assert METHOD.update(shifted.model, evidence, {})
+    assert METHOD.update(shifted.model, evidence.weighted(lambda *_: 0.4), {}) == {}
+
+
+def test_auto_tunes_a_network_once_it_has_heard_enough(shifted, speech):
+    few, many = (Auto(passes=1).adapt(shifted, part)["new"] for part in (speech[:1], speech))
+    assert "fine-tuning" not in few.notes[-1]
+    assert many.notes[-1].endswith("speaker space, then fine-tuning, then durations")
+    assert isinstance(many.apply(shifted.model).emissions, HybridEmissions)
+    assert "emissions.network.bias" in many.changes.keys() - few.changes.keys()
+
+
+def test_mixtures_are_refused(digit_model, speech):
+    with pytest.raises(InputError, match="recipe=hybrid"):
+        FineTuning().adapt(Recognizer(digit_model), speech[:1])
