@@ -48,11 +48,13 @@ def experiment(study: Study[DictationSettings]) -> float:
     read, language_model = CORPORA[settings.corpus]
     task = read(settings.root, settings.split)
     grammar = adaptkit.read_grammar(settings.grammar or study.root(language_model) or "")
+    started = time.process_time()
     if settings.model is None:
         lexicon = adaptkit.read_lexicon(task.lexicon)
         model = study.train(task.train, lexicon, RECIPES[settings.recipe])
     else:
         model = adaptkit.AcousticModel.load(Path(settings.model), settings.device)
+    print(f"Training or loading the model took {time.process_time() - started:.0f} CPU seconds.")
     recognizer = adaptkit.Recognizer(model, grammar)
     systems = {"unadapted": recognizer.recognize}
     if settings.adapted:

@@ -7,6 +7,7 @@ from typing import Self
 
 from adaptkit.data import Corpus
 from adaptkit.errors import InputError
+from adaptkit.losses import WordMCELoss
 from adaptkit.models import AcousticModel
 from adaptkit.training import sizes
 from adaptkit.training.contexts import count_usage
@@ -20,12 +21,14 @@ from adaptkit.training.feature_space import (
 from adaptkit.training.gmm import GMMRecipe
 from adaptkit.training.recipe import Recipe
 from adaptkit.training.run import TrainingRun
-from adaptkit.training.sequence import SequenceTrainer
+from adaptkit.training.sequence import SequenceTrainer, WordTraining
 from adaptkit.training.tuning import tune_weights
 
 
 def _brief_mce() -> SequenceTrainer:
-    return SequenceTrainer(trainer=replace(SequenceTrainer().trainer, epochs=3))
+    full, words = SequenceTrainer(), WordTraining(loss=WordMCELoss(competitors=12))
+    words.trainer.epochs = full.trainer.epochs = 3
+    return replace(full, by_word=words)
 
 
 @dataclass(kw_only=True)

@@ -35,6 +35,7 @@ Finish = Callable[[AcousticModel, TrainingRun], AcousticModel]
 
 # The search is exact, so its cost grows with both of these.
 _MOST_WORDS, _LONGEST_SECONDS = 500, 60
+_TRANSFORM_SECONDS = 180
 
 
 def _mixture_trainer() -> GradientTrainer:
@@ -182,7 +183,7 @@ class SequenceTrainer:
         epochs: int,
     ) -> AcousticModel:
         """Adaptation changes to these mixtures, and would otherwise give up what was gained."""
-        alignments = Alignments(model, run.data(model.front_end, corpus))
+        alignments = Alignments(model, run.data(model.front_end, _beginnings(corpus)))
         unadapted = model.emissions
         change_to_canonical(model, alignments)
         trainer, own = replace(self.trainer, epochs=epochs), self._moving("emissions")
@@ -256,6 +257,16 @@ class _Objective:
 def _loop(words: list[str]) -> Grammar:
     """Any words, or none. With one node each string has one path, as its transcript does."""
     return Grammar(1, 0, tuple(Arc(0, 0, word, -math.log(len(words))) for word in words), {0: 0.0})
+
+
+def _beginnings(corpus: Corpus) -> Corpus:
+    """As much of each speaker's speech as their transform needs."""
+    heard, kept = dict.fromkeys(corpus.speakers, 0.0), []
+    for utterance in corpus:
+        if heard[utterance.speaker] < _TRANSFORM_SECONDS:
+            kept.append(utterance)
+        heard[utterance.speaker] += utterance.audio.seconds
+    return corpus if len(kept) == len(corpus) else Corpus(kept)
 
 
 def _searchable(corpus: Corpus) -> Corpus:

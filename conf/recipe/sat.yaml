@@ -18,3 +18,8 @@ speaker_adaptive: true
 sequence:
   trainer:
     epochs: 3
+  by_word:
+    loss:
+      competitors: 12
+    trainer:
+      epochs: 3
