@@ -1,4 +1,4 @@
-"""Choosing a device, and its precision."""
+"""Choosing a device, its precision, and how its memory is reused."""
 
 import ctypes
 import logging
@@ -9,6 +9,10 @@ import torch
 from adaptkit.errors import InputError
 
 logger = logging.getLogger(__name__)
+
+_GLIBC = platform.libc_ver()[0] == "glibc"
+_TRIM_THRESHOLD, _MMAP_MAX = -1, -4  # The names of mallopt's settings.
+_reusing = False
 
 
 def checked_device(device: torch.device | str) -> torch.device:
@@ -43,8 +47,14 @@ def reuse_freed_memory() -> None:
     Training frees and allocates the same large tensors at every step. By default their pages go
     back to the system each time, and fetching them again can cost more than the arithmetic.
     """
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold = -1, -3
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(mmap_threshold, 32 << 20)
-        mallopt(trim_threshold, 1 << 30)
+    global _reusing
+    if _GLIBC:
+        _reusing, mallopt = True, ctypes.CDLL(None).mallopt
+        mallopt(_MMAP_MAX, 0)
+        mallopt(_TRIM_THRESHOLD, 1 << 30)
+
+
+def release_freed_memory() -> None:
+    """Have glibc hand back what large temporary arrays took, unless it was told to reuse that."""
+    if _GLIBC and not _reusing:
+        ctypes.CDLL(None).malloc_trim(0)

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from torch import Tensor
 
+from adaptkit.devices import release_freed_memory
 from adaptkit.language import Arc, Grammar, Lexicon, NGram, Units
 from adaptkit.language.compiler import WordGraph, compile_grammar
 from adaptkit.language.prefix_tree import compile_tree
@@ -15,7 +16,6 @@ from adaptkit.language.usage import WordUsage
 from adaptkit.models import DecodingWeights
 from adaptkit.search import tree
 from adaptkit.search.automaton import Automaton
-from adaptkit.search.cpu.memory import release_freed_memory
 
 BEAM, MAX_TOKENS = 12.5, 5000
 """The defaults. The beam is in units of the language weight, which follows the emissions' range."""

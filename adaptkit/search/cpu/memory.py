@@ -6,10 +6,8 @@ must see that it all :func:`fits` before it writes to any of it. If not, it hand
 and :class:`Arena` grows to the size that was asked for.
 """
 
-import ctypes
 import operator
 import os
-import sys
 import threading
 from functools import cache
 from pathlib import Path
@@ -159,12 +157,6 @@ class Arena(threading.local):
         self._header = block[-block.ctypes.data % _LINE // 8 :]
         self._header[_SIZE] = self._header.nbytes
         self.address = self._header.ctypes.data
-
-
-def release_freed_memory() -> None:
-    """Have the C library hand back what large temporary arrays took, which glibc would keep."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
 
 
 def check_memory(needed: int, cure: str) -> None:
