@@ -1,4 +1,4 @@
-"""The most accurate recipe: tied triphones on transformed features, trained speaker-adaptively."""
+"""Tied triphones on transformed features, trained speaker-adaptively."""
 
 import copy
 from dataclasses import dataclass, field, replace

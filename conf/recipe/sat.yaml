@@ -1,4 +1,4 @@
-# Gaussian mixtures trained speaker-adaptively. The fewest errors once adapted. Wants many speakers.
+# Gaussian mixtures trained speaker-adaptively. The best mixtures once adapted. Wants many speakers.
 defaults:
   - gmm@base
   - sequence: mce
