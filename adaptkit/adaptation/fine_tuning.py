@@ -36,6 +36,7 @@ class FineTuning(Adaptation):
         steps: The most updates, each from about ten seconds, however much speech there is.
     """
 
+    min_confidence: float = 0.7
     rate: float = 6e-4
     epochs: int = 8
     steps: int = 200

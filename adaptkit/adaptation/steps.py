@@ -86,9 +86,13 @@ class Steps:
         """Add the changes that are slow to make, and so are learnt only in the ``last`` pass."""
         model = self._model.adapted(voice)
         if isinstance(model.emissions, HybridEmissions):
-            weights = evidence.weights if last and self._frames >= _TUNING_FRAMES else {}
-            tuned = FineTuning().update(model, replace(evidence, weights=weights, notes=[]), state)
-            return voice | self._take("fine-tuning", tuned)
+            method, heard = FineTuning(), replace(evidence, notes=[])
+            if not last or self._frames < _TUNING_FRAMES:
+                heard = replace(heard, weights={})
+            elif not evidence.supervised:  # A network would learn its doubtful words by heart.
+                heard = method.label(evidence.recognizer.using(model), evidence.batches, False)
+                heard = heard.weighted(lambda name, _: evidence.weights.get(name, 0.0))
+            return voice | self._take("fine-tuning", method.update(model, heard, state))
         if not (last and "canonical" in voice and self._frames >= _REGRESSION_FRAMES):
             return voice
         mllr, stats = MLLR(classes=4, frames_per_weight=50), _added(model, evidence, dict(state))

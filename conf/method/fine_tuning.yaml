@@ -4,5 +4,5 @@ rate: 0.0006
 epochs: 8
 steps: 200
 passes: 1
-min_confidence: 0.0
+min_confidence: 0.7
 confidence_power: 0.0

@@ -81,6 +81,19 @@ def test_auto_tunes_a_network_once_it_has_heard_enough(shifted, speech):
     assert "emissions.network.bias" in many.changes.keys() - few.changes.keys()
 
 
+def test_without_transcripts_auto_learns_only_from_confident_words(shifted, speech, monkeypatch):
+    heard = []
+    monkeypatch.setattr(FineTuning, "update", lambda _, __, own, ___: heard.append(own) or {})
+    unsure = shifted.using(weights=shifted.weights.replace(posterior_scale=0.05))
+    Auto(passes=1).adapt(unsure, speech, supervised=False)
+    kept = {True: set(), False: set()}
+    for name, found in heard[-1].hypotheses.items():
+        weights = heard[-1].weights.get(name, 0 * found.columns)
+        for (first, _), confidence in zip(found.spans, found.confidences, strict=True):
+            kept[confidence >= 0.7].add(float(weights[first]))
+    assert kept == {True: {1.0}, False: {0.0}}
+
+
 def test_mixtures_are_refused(digit_model, speech):
     with pytest.raises(InputError, match="recipe=hybrid"):
         FineTuning().adapt(Recognizer(digit_model), speech[:1])
