@@ -33,12 +33,12 @@ class Auto(Adaptation):
     """Take the steps that the model and the amount of speech allow, and doubt the labels.
 
     Mixtures get learnt MAP from the first word, then fMLLR before it, then durations after it.
-    Canonical mixtures also get MLLR.
-    A hybrid network gets its speaker space, fine-tuning and durations, and any other model its
-    durations.
+    Canonical mixtures also get MLLR. A hybrid network gets its speaker space, fine-tuning and
+    durations, and any other model its durations.
 
     An utterance is always labelled, and its transcript judged, by a model whose states were
-    adapted on the speaker's other utterances. So a wrong label cannot vouch for itself.
+    adapted on the speaker's other utterances. So a wrong label cannot vouch for itself. MLLR and
+    fine-tuning come after the labelling, and learn from all the utterances.
     """
 
     passes: int = 3
