@@ -12,9 +12,10 @@ defaults:
 
 data: ???                 # Transcribed speech: a manifest with audio, text and speaker, or a folder
 out: ???                  # The folder to save the model in
-model: null               # Start from this one, to fit it to a new group of speakers
-lexicon: null             # Lines of WORD PHONE PHONE ... Without one, each word gets its own model
+model: null               # Start from this one, or english, to fit it to a new group of speakers
+lexicon: null             # Lines of WORD PHONE ..., or english. Without one, words are whole units
 grammar: null             # Tune the decoding weights for this ARPA or JSGF file, instead of for any
+held_out: null            # The speakers to tune on, as [anna,boris]. By default a few are drawn
 extra_lexicon: null       # More pronunciations, such as corrected guesses. They win over the rest
 guess_unknown: false      # Guess how the words that the lexicon lacks are said. See OUT.guesses.txt
 skip_unknown: false       # Leave out utterances with words that the lexicon lacks

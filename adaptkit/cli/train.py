@@ -34,6 +34,7 @@ def train(
     extra_lexicon: Path | None = None,
     model: Path | None = None,
     allow: Sequence[str] = (),
+    held_out: Sequence[str] | None = None,
 ) -> dict[str, float]:
     corpus = read_corpus(data, encoding=encoding)
     if lexicon is None and model is None:
@@ -45,6 +46,7 @@ def train(
         model=None if model is None else open_model(model, allow),
         out=out,
         grammar=None if grammar is None else read_grammar(grammar, encoding),
+        held_out=held_out,
         skip_unknown=skip_unknown,
         guess_unknown=guess_unknown,
         extra_lexicon=extra_lexicon,

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 
 from adaptkit.data import Corpus, Utterance
+from adaptkit.data.entries import some
 from adaptkit.devices import reuse_freed_memory
 from adaptkit.errors import InputError, TrainingError
 from adaptkit.files import atomic_file
@@ -42,6 +43,7 @@ def train(
     model: AcousticModel | None = None,
     out: str | Path | None = None,
     grammar: Grammar | None = None,
+    held_out: Iterable[str] | None = None,
     skip_unknown: bool = False,
     guess_unknown: bool = False,
     extra_lexicon: str | Path | None = None,
@@ -59,6 +61,8 @@ def train(
         out: Where to save the model with its metrics. Until then ``OUT.checkpoints`` holds the
             progress, from which the same call resumes.
         grammar: Tunes the decoding weights for this grammar, instead of for any.
+        held_out: The speakers on whom to tune and check the model, before it is trained on them
+            too. By default a few are drawn.
         skip_unknown: Leave out utterances with words that the lexicon lacks, instead of failing.
         guess_unknown: First guess how such words are said, and the grammar's too. The guesses
             join the model's lexicon, and are saved for correction in ``OUT.guesses.txt``.
@@ -99,6 +103,7 @@ def train(
             encoding=encoding,
         )
     corpus = check_vocabulary(corpus, lexicon, skip_unknown)
+    held = None if held_out is None else _held_out_speakers(held_out, corpus)
     classes = [value for value in _settings(recipe) if isinstance(value, type)]
     if model is not None:
         model = copy.deepcopy(model, {id(model.lexicon): lexicon}).to(device)
@@ -109,9 +114,10 @@ def train(
         folder = out.with_name(out.name + ".checkpoints")
         if processes.rank() == 0:
             start = "" if model is None else model.fingerprint()
+            start += "" if held is None else ascii(held)
             _prepare(folder, _fingerprint(corpus, lexicon, grammar, recipe, seed) + start)
         processes.wait_for_all()
-    run = TrainingRun(corpus, lexicon, grammar, device, seed, folder, classes, model)
+    run = TrainingRun(corpus, lexicon, grammar, device, seed, folder, classes, model, held)
     try:
         with torch.random.fork_rng([device] if device.type == "cuda" else []):
             model = recipe.fit(run).eval()
@@ -142,6 +148,18 @@ def _chosen(recipe: Recipe | None, model: AcousticModel | None) -> Recipe:
             "either the recipe or the model."
         )
     return recipe
+
+
+def _held_out_speakers(names: Iterable[str], corpus: Corpus) -> list[str]:
+    speakers = sorted(set(map(str, [names] if isinstance(names, str | int) else names)))
+    if strangers := sorted(set(speakers).difference(corpus.speakers)):
+        raise InputError(
+            f"held_out names {some(strangers)}, but the training speakers are "
+            f"{some(corpus.speakers)}."
+        )
+    if len(speakers) == len(corpus.speakers):
+        raise InputError("held_out names every speaker, which leaves nobody to train on.")
+    return speakers
 
 
 def _prepare(folder: Path, fingerprint: str) -> None:

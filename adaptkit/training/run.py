@@ -4,7 +4,7 @@ import json
 import logging
 import math
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
 import torch
@@ -58,12 +58,17 @@ class TrainingRun:
         folder: Path | None = None,
         allow: Sequence[type] = (),
         model: AcousticModel | None = None,
+        held_out: Collection[str] | None = None,
     ) -> None:
         self.corpus, self.lexicon, self.grammar, self.model = corpus, lexicon, grammar, model
         self.words = {lexicon.find(word) or word for u in corpus for word in u.words or ()}
         self.device, self.seed = torch.device(device), seed
-        share = min(_HELD_OUT_SHARE, _HELD_OUT_SECONDS / max(corpus.seconds, 1))
-        self.rest, self.held_out = corpus.hold_out(share, seed)
+        if held_out is None:
+            share = min(_HELD_OUT_SHARE, _HELD_OUT_SECONDS / max(corpus.seconds, 1))
+            self.rest, self.held_out = corpus.hold_out(share, seed)
+        else:
+            self.rest = corpus.filter(lambda utterance: utterance.speaker not in held_out)
+            self.held_out = corpus.filter(lambda utterance: utterance.speaker in held_out)
         self.metrics = Metrics(folder if processes.rank() == 0 else None)
         self.checkpoint: Path | None = None
         self._folder, self._allow, self._steps = folder, allow, 0

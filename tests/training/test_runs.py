@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from torch.testing import assert_close
 
-from adaptkit import AcousticModel, read_corpus, train
+from adaptkit import AcousticModel, InputError, read_corpus, train
 from adaptkit.data import write_manifest
 from adaptkit.training import EMTrainer, GMMRecipe, metrics
 
@@ -82,3 +82,18 @@ def test_two_processes_match_one(whole, tmp_path):
     shared, alone = AcousticModel.load(tmp_path / "m"), AcousticModel.load(whole / "model")
     assert_close(shared.state_dict(), alone.state_dict(), atol=1e-3, rtol=1e-3)
     assert vars(shared.weights) == pytest.approx(vars(alone.weights), abs=0.02)
+
+
+def test_the_speakers_to_hold_out_can_be_named(digits):
+    class Spy(GMMRecipe):
+        def fit(self, run):
+            assert run.held_out.speakers == ("synth02", "synth05")
+            assert len(run.rest) + len(run.held_out) == len(digits.train)
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        train(digits.train, recipe=Spy(), held_out=["synth05", "synth02"])
+    with pytest.raises(InputError, match="names anna, but the training speakers are synth01"):
+        train(digits.train, held_out="anna")
+    with pytest.raises(InputError, match="leaves nobody"):
+        train(digits.train, held_out=digits.train.speakers)
