@@ -9,7 +9,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-model: ???                # The folder that `adaptkit train` wrote
+model: ???                # english, or the folder that `adaptkit train` wrote
 data: ???                 # The speakers' speech: a manifest, a folder or one audio file
 out: ???                  # The folder to save the profiles in
 supervised: true          # false recognises the speech first, and so needs no transcripts

@@ -7,7 +7,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-model: ???                # The folder that `adaptkit train` wrote
+model: ???                # english, or the folder that `adaptkit train` wrote
 data: ???                 # Transcribed speech: a manifest with audio, text and speaker, or a folder
 out: ???                  # The folder for each ID.TextGrid, words.ctm and phones.ctm
 profiles: null            # The folder that `adaptkit adapt` wrote

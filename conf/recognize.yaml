@@ -1,5 +1,6 @@
 # Write down what is said. With a method, adapt to each speaker without transcripts.
 #
+#   adaptkit recognize model=english data=talk.wav out=talk.trn
 #   adaptkit recognize model=model data=test.csv out=test.trn profiles=profiles
 #   adaptkit recognize model=model data=test.csv out=test.trn grammar=words.arpa method=auto
 defaults:
@@ -9,10 +10,10 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-model: ???                # The folder that `adaptkit train` wrote
+model: ???                # english, or the folder that `adaptkit train` wrote
 data: ???                 # A manifest, a folder or one audio file
 out: ???                  # The .trn file to write
-grammar: null             # An ARPA or JSGF file. Without one, any word may follow any word
+grammar: null             # An ARPA or JSGF file. By default the model's own, or else a word loop
 profiles: null            # The folder that `adaptkit adapt` wrote
 nbest: null               # Also write this many word strings for each utterance, as OUT.nbest.jsonl
 beam: null                # Narrower is quicker and less exact. By default it suits the grammar

@@ -12,7 +12,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 out: outputs/run          # Gets the model, profiles, hypotheses, scores and report.html
-model: null               # Use this one instead of training. With recipe=further, start from it
+model: null               # Use this one, or english, as it is. With recipe=further, start from it
 allow: []                 # Your own classes or modules that the model may import
 device: auto              # cpu, cuda or cuda:1. auto is a GPU if there is one
 seed: 0                   # Fixes everything that is drawn at random

@@ -12,6 +12,7 @@ import adaptkit
 from adaptkit.adaptation import Auto
 from adaptkit.data import mini_librispeech, speechocean
 from adaptkit.evaluation import confidence_interval
+from benchmarks.sphinx import Sphinx
 from experiments.an4 import RECIPES
 from experiments.study import Settings, Study, launch
 
@@ -28,9 +29,10 @@ class DictationSettings(Settings):
     Attributes:
         root: The corpus's folder. Without it, the corpus is downloaded.
         grammar: An ARPA file; by default the corpus's own under ``corpora``.
-        model: A trained model to use instead of training ``recipe``.
+        model: A trained model, or ``english``, to use instead of training ``recipe``.
         adapted: Also recognise with ``method=auto``.
         widened: Also recognise with twice the default beam and twice the tokens.
+        sphinx: Also recognise with PocketSphinx's own model, under the same grammar.
     """
 
     corpus: str = "mini_librispeech"
@@ -41,13 +43,15 @@ class DictationSettings(Settings):
     model: str | None = None
     adapted: bool = True
     widened: bool = False
+    sphinx: bool = False
 
 
 def experiment(study: Study[DictationSettings]) -> float:
     settings = study.settings
     read, language_model = CORPORA[settings.corpus]
     task = read(settings.root, settings.split)
-    grammar = adaptkit.read_grammar(settings.grammar or study.root(language_model) or "")
+    arpa = Path(settings.grammar or study.root(language_model) or "")
+    grammar = adaptkit.read_grammar(arpa)
     started = time.process_time()
     if settings.model is None:
         lexicon = adaptkit.read_lexicon(task.lexicon)
@@ -63,11 +67,14 @@ def experiment(study: Study[DictationSettings]) -> float:
         wide = recognizer.using()
         wide.beam, wide.max_tokens = (2 * limit for limit in recognizer.pruning)
         systems["widened"] = wide.recognize
+    if settings.sphinx:
+        systems["sphinx"] = Sphinx(arpa).recognize
 
     # Every system finds the prefix tree built and the features cached.
     recognizer.recognize(task.test[:1])
     list(recognizer.batches(task.test))
-    name, scores, table = f"{settings.corpus}-{settings.split}-{settings.recipe}", {}, {}
+    trained = settings.recipe if settings.model is None else Path(settings.model).name
+    name, scores, table = f"{settings.corpus}-{settings.split}-{trained}", {}, {}
     for system, recognize in systems.items():
         started = time.process_time()
         hypotheses = recognize(task.test)

@@ -1,15 +1,20 @@
 """What the commands that use a model share."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from adaptkit.data import Corpus
+from adaptkit.data.entries import some
 from adaptkit.errors import InputError
 from adaptkit.language import read_grammar, read_lexicon
 from adaptkit.language.additions import extend_lexicon
 from adaptkit.models import AcousticModel, Profile, load_profiles
+from adaptkit.models.storage import model_folder
 from adaptkit.recognition import Recognizer
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -32,7 +37,7 @@ class Additions:
 
 
 def open_model(model: Path, allow: Sequence[str] | str, device: str = "cpu") -> AcousticModel:
-    if model.is_file():
+    if model_folder(model).is_file():
         raise InputError(f"{model} is a file. Give model= the folder that `adaptkit train` wrote.")
     return AcousticModel.load(model, device, [allow] if isinstance(allow, str) else allow)
 
@@ -47,6 +52,7 @@ def open_recognizer(
     additions: Additions | None = None,
 ) -> Recognizer:
     loaded = open_model(model, allow, device)
+    own = loaded.lexicon
     if lexicon is not None:
         loaded.lexicon = read_lexicon(lexicon, encoding)
     language = None if grammar is None else read_grammar(grammar, encoding)
@@ -61,7 +67,20 @@ def open_recognizer(
             units=loaded.units.lengths,
             encoding=encoding,
         )
-    return Recognizer(loaded, language)
+    recognizer = Recognizer(loaded, language)
+    recognizes = additions is None or additions.transcribed is None
+    if recognizes and language is None and loaded.grammar and loaded.lexicon is not own:
+        _warn_of_unreachable([word for word in loaded.lexicon if not own.find(word)], recognizer)
+    return recognizer
+
+
+def _warn_of_unreachable(added: Sequence[str], recognizer: Recognizer) -> None:
+    if lacking := sorted(set(added).difference(recognizer.grammar.words)):
+        logger.warning(
+            "The model's default grammar lacks %s, which it will therefore never recognise. "
+            "Give grammar=FILE, such as one that `adaptkit lm` makes from your own text.",
+            some(lacking),
+        )
 
 
 def open_profiles(folder: Path | None) -> dict[str, Profile] | None:

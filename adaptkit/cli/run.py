@@ -48,10 +48,10 @@ def run(
         curves = read_metrics(folder)
     if processes.rank():
         return {}
-    if grammar is None and corpus.open_vocabulary:
+    if grammar is None and corpus.open_vocabulary and trained.grammar is None:
         estimate_arpa(corpus.train, out / "transcripts.arpa")
         grammar = read_grammar(out / "transcripts.arpa")
-    elif grammar is None and given is not None:
+    elif grammar is None and not corpus.open_vocabulary and given is not None:
         grammar = Grammar.loop(sorted(set(said)))
     recognizer, notes = Recognizer(trained, grammar), [f"Method: {method.name}"]
     unadapted = recognizer.recognize(corpus.test)

@@ -5,7 +5,14 @@ from pathlib import Path
 
 from adaptkit.errors import InputError
 
-CMUDICT = "cmudict-en-us.dict"
+ENGLISH = "english"
+"""As a model, a lexicon or a grammar, this name means the ready one."""
+CMUDICT, LANGUAGE_MODEL = "cmudict-en-us.dict", "en-us.lm.bin"
+
+
+def names_english(path: str | Path) -> bool:
+    """Whether a lexicon's or a grammar's path is that name, and no file has it."""
+    return str(path) == ENGLISH and (Path(path).is_dir() or not Path(path).exists())
 
 
 def english_file(name: str) -> Path:

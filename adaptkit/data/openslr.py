@@ -7,7 +7,7 @@ from pathlib import Path
 from adaptkit.data.audio import digest
 from adaptkit.data.corpus import Corpus, Task
 from adaptkit.data.download import Tarball, corpus_folder
-from adaptkit.data.english import CMUDICT, english_file
+from adaptkit.data.english import CMUDICT, english_file, names_english
 from adaptkit.data.entries import numbered_lines, some
 from adaptkit.data.reading import read_corpus
 from adaptkit.errors import InputError
@@ -106,7 +106,7 @@ def _given(path: str | Path | None) -> Path | None:
     """A user's file, checked before a long download."""
     if path is None:
         return None
-    if not expand_home(path).exists():
+    if not (expand_home(path).exists() or names_english(path)):
         raise InputError(f"{path} does not exist. Check the path.")
     return expand_home(path)
 

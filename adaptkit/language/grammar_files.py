@@ -7,10 +7,13 @@ from collections.abc import Iterator
 from contextlib import closing, suppress
 from pathlib import Path
 
+from adaptkit.data.english import ENGLISH, LANGUAGE_MODEL, english_file, names_english
 from adaptkit.errors import InputError
 from adaptkit.files import check_text_size, read_blocks
 from adaptkit.language.arpa import DATA_MARKER, read_arpa, warn
+from adaptkit.language.compiler import spelled_by
 from adaptkit.language.grammar import Grammar
+from adaptkit.language.lexicon import Lexicon
 from adaptkit.language.ngram_cache import NGramCache
 from adaptkit.language.sphinx_trie import SIGNATURE, is_sphinx_trie, read_sphinx_trie
 
@@ -35,11 +38,14 @@ def read_grammar(path: str | Path, encoding: str | None = None, max_depth: int =
     A language model comes back as an :class:`NGram`, and a large one is cached.
 
     Args:
-        path: A text file may be compressed with gzip, bzip2 or xz.
+        path: A text file may be compressed with gzip, bzip2 or xz. ``english`` is a general
+            trigram from the extra of that name, unless a file has it.
         encoding: For a file that is not Unicode and has no JSGF header to say what it is.
         max_depth: How often a JSGF rule may nest in the middle of itself. Recursion at the
             start or the end of a rule has no limit.
     """
+    if names_english(path):
+        path, encoding = english_file(LANGUAGE_MODEL), None
     encoding = encoding or _declared_encoding(Path(path))
     cache = NGramCache(Path(path), encoding)
     if cached := cache.load():
@@ -65,6 +71,15 @@ def read_grammar(path: str | Path, encoding: str | None = None, max_depth: int =
         f"{path} is neither an ARPA model ('\\data\\', then 'ngram 1=COUNT') nor a JSGF grammar "
         "('#JSGF V1.0;', then rules such as 'public <answer> = yes | no;')."
     )
+
+
+def default_grammar(name: str | None, lexicon: Lexicon) -> Grammar:
+    """The grammar that a model names, in its spelling; or else any word after any other."""
+    if name is None:
+        return Grammar.loop(lexicon)
+    if name != ENGLISH:
+        raise InputError(f"A model's default grammar can only be {ENGLISH}, not {name!r}.")
+    return spelled_by(read_grammar(english_file(LANGUAGE_MODEL)), lexicon)
 
 
 def _up_to_arpa_header(blocks: Iterator[str], path: str | Path) -> str:

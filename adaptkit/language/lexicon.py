@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from adaptkit.data import Corpus
+from adaptkit.data.english import CMUDICT, english_file, names_english
 from adaptkit.data.entries import some
 from adaptkit.errors import InputError
 from adaptkit.files import read_text
@@ -154,9 +155,17 @@ def read_lexicon(path: str | Path, encoding: str | None = None) -> Lexicon:
     """Read lines of ``WORD UNIT UNIT ...``, as CMUdict, Sphinx, Kaldi and MFA write them.
 
     A further pronunciation repeats the word, with or without ``(2)``. Probability columns are
-    ignored with a warning.
+    ignored with a warning. ``english`` is CMUdict, unless a file has that name.
     """
+    if names_english(path):
+        return english_lexicon()
     return gather_entries(read_entries(path, encoding))
+
+
+def english_lexicon() -> Lexicon:
+    """CMUdict from the ``english`` extra, and the one word of its language model that it lacks."""
+    extra = Entry(0, "ngo's", ("EH", "N", "JH", "IY", "OW", "Z"))
+    return gather_entries([*read_entries(english_file(CMUDICT), None), extra])
 
 
 def read_entries(

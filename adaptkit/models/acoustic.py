@@ -73,6 +73,7 @@ class AcousticModel(nn.Module):
             speaker-adaptive training leaves the mixtures that fit transformed features.
         speaker_transform: ``(F, F + 1)``, set only by adaptation.
         usage: The probabilities of pronunciations and pauses, if training estimated them.
+        grammar: ``english`` makes the general English language model the default grammar.
     """
 
     speaker_transform: Tensor | None
@@ -96,6 +97,7 @@ class AcousticModel(nn.Module):
         self.weights = weights or DecodingWeights()
         self.priors = nn.ModuleDict()
         self.usage: WordUsage | None = None
+        self.grammar: str | None = None
         self.register_buffer("speaker_transform", None)
         if (emissions.num_states, self.durations.num_states) != (units.num_columns, speech):
             raise InputError(
@@ -208,6 +210,7 @@ class AcousticModel(nn.Module):
             "units": self.units.to_dict(),
             "lexicon": storage.describe_lexicon(self.lexicon),
             "usage": self.usage and vars(self.usage),
+            "grammar": self.grammar,
             "weights": asdict(self.weights),
             "priors": {name: storage.describe(prior) for name, prior in self.priors.items()},
             **{name: storage.describe(part) for name, part in parts.items()},
@@ -224,12 +227,13 @@ class AcousticModel(nn.Module):
         """Read a model.
 
         Args:
-            folder: Written by :meth:`save`.
+            folder: Written by :meth:`save`. ``english`` is the ready model, unless a folder has
+                that name.
             device: Where to put it.
             allow: Your own classes that the model may use, or their dotted names, or the names
                 of their modules. Nothing else that the file names is imported.
         """
-        folder, allowed = Path(folder), list(allow)
+        folder, allowed = storage.model_folder(folder), list(allow)
         description, tensors = storage.read_model(folder)
         with storage.rebuilding(folder):
             model = cls(
@@ -242,6 +246,7 @@ class AcousticModel(nn.Module):
                 model.priors[name] = storage.build(prior, allowed)
             if usage := description.get("usage"):
                 model.usage = WordUsage(**usage)
+            model.grammar = description.get("grammar")
             model.speaker_transform = tensors.get("speaker_transform")
             model.load_state_dict(tensors, assign=True)
         return model.to(checked_device(device)).eval()

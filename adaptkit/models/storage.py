@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import safetensors.torch
 import torch
@@ -16,14 +16,32 @@ from safetensors import SafetensorError
 from torch import Tensor
 
 from adaptkit.component import Component
+from adaptkit.data.english import ENGLISH
 from adaptkit.errors import InputError
 from adaptkit.files import atomic_folder
 from adaptkit.language import Lexicon
+from adaptkit.language.lexicon import english_lexicon
 
 VERSIONS = {"adaptkit-model": 2, "adaptkit-profile": 1}
 DESCRIPTION, WEIGHTS = "model.json", "model.safetensors"
 # Training leaves these beside a model. They go when the model is replaced.
 _OWN_FILES = {DESCRIPTION, WEIGHTS, "metrics.csv", "tensorboard", ".DS_Store"}
+READY_MODEL = Path(__file__).parent / ENGLISH
+
+
+def model_folder(name: str | Path) -> Path:
+    """``english`` is the ready model, unless a folder has that name."""
+    folder = Path(name)
+    if str(name) != ENGLISH:
+        return folder
+    if not folder.is_dir():
+        return READY_MODEL
+    if not (folder / DESCRIPTION).is_file():
+        raise InputError(
+            f"The folder {folder.resolve()} is not a model: it has no {DESCRIPTION}. To use the "
+            "ready English model, rename that folder, or work in another."
+        )
+    return folder
 
 
 def check_model_destination(folder: Path) -> None:
@@ -69,9 +87,9 @@ def describe_lexicon(lexicon: Lexicon) -> dict[str, Any]:
     return {word: "\t".join(map(" ".join, variants)) for word, variants in lexicon.items()}
 
 
-def build_lexicon(entries: dict[str, Any]) -> Lexicon:
-    """The inverse of :func:`describe_lexicon`. Version 1 has only lists."""
-    return Lexicon(_Spelled(entries))
+def build_lexicon(entries: dict[str, Any] | str) -> Lexicon:
+    """The inverse of :func:`describe_lexicon`. Version 1 has lists, and the ready model a name."""
+    return english_lexicon() if entries == ENGLISH else Lexicon(_Spelled(cast(dict, entries)))
 
 
 class _Spelled(UserDict[str, Any]):

@@ -4,7 +4,7 @@ import copy
 import logging
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Self, TypeVar
 
 import numpy as np
@@ -18,6 +18,7 @@ from adaptkit.errors import InputError
 from adaptkit.features import Batch, FeatureLoader
 from adaptkit.language import Grammar, check_vocabulary
 from adaptkit.language.compiler import WordGraph, compile_grammar, spelled_by
+from adaptkit.language.grammar_files import default_grammar
 from adaptkit.models import AcousticModel, DecodingWeights, Profile
 from adaptkit.models.durations import mean_durations
 from adaptkit.progress import track
@@ -52,7 +53,7 @@ class Recognizer:
 
     Args:
         model: It is used as it is, not copied.
-        grammar: By default any of the model's words may follow any other.
+        grammar: By default the model's own. If it has none, any of its words may follow any other.
         weights: By default the model's own.
         beam: By default recognition is exact unless the graph or the utterance is very large.
             ``math.inf`` makes it always exact.
@@ -74,8 +75,10 @@ class Recognizer:
         self.weights, self.beam = weights or model.weights, beam
         self.max_tokens = max_tokens
         lexicon, units, usage = model.lexicon, model.units, model.usage
-        self.grammar = Grammar.loop(lexicon) if grammar is None else spelled_by(grammar, lexicon)
+        if grammar is not None:
+            self.grammar = spelled_by(grammar, lexicon)
         # Shared with every copy: adaptation changes neither the units nor the lexicon.
+        self._default_grammar = lru_cache(1)(partial(default_grammar, model.grammar, lexicon))
         self._compiled = lru_cache(1)(
             lambda grammar: compile_grammar(grammar, lexicon, units, usage)
         )
@@ -86,6 +89,10 @@ class Recognizer:
         self._transcript = lru_cache(4096)(
             lambda words: compile_grammar(Grammar.sequence(words), lexicon, units, usage)
         )
+
+    @cached_property
+    def grammar(self) -> Grammar:
+        return self._default_grammar()  # Late, since alignment needs none.
 
     def using(
         self, model: AcousticModel | None = None, weights: DecodingWeights | None = None
@@ -172,10 +179,9 @@ class Recognizer:
         """Say why a transcript has no alignment to this many frames."""
         units, lexicon, hop = self.model.units, self.model.lexicon, self.model.front_end.hop_seconds
         needed = sum(min(len(units.columns(p)) for p in lexicon[w]) for w in self.spell(words))
+        least = needed * hop
         if frames < (needed or min(units.silences, default=0)):
-            return (
-                f"too short for its transcript: {frames * hop:.2f} s, {needed * hop:.2f} s needed"
-            )
+            return f"too short for its transcript: {frames * hop:.2f} s, {least:.2f} s needed"
         return "its transcript cannot fit within the model's duration limits"
 
     @torch.no_grad()

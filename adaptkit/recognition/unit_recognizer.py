@@ -30,7 +30,7 @@ class UnitRecognizer(Recognizer):
         self._by_word = Recognizer(model)
         twin = model.adapted({})
         twin.lexicon = Lexicon({unit: [[unit]] for unit in model.units.lengths})
-        twin.usage = None
+        twin.usage = twin.grammar = None
         if weights is None:
             weights, lexicon = model.weights, model.lexicon
             share = len(lexicon) / sum(len(variants[0]) for variants in lexicon.values())

@@ -1,6 +1,5 @@
 """Recognition of LibriSpeech's dev speakers with trigrams of 35,000 words."""
 
-import gzip
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -21,6 +20,7 @@ from benchmarks.harness import Bench, Cost, Disagreement, Result, Unavailable, r
 from benchmarks.programs import python
 from benchmarks.rows.speech import geometric, observed
 from benchmarks.settings import Setting, Trial, cheapest
+from benchmarks.sphinx import Sphinx
 
 # The words and the score of each utterance.
 Decoded = dict[str, tuple[Sequence[str], float]]
@@ -31,7 +31,6 @@ _WER_MARGIN = 0.5
 _KALDI_BEAM, _KALDI_BEAM_DELTA, _KALDI_TOKENS, _KALDI_LEAST_TOKENS = 13.0, 0.5, 7000, 20
 # Kaldi's back-off arcs let it score a little higher, and either side may miss the best path.
 _SCORE_TOLERANCE = 5e-4
-_SPHINX_RATE = 16_000
 
 _LOAD = """
 import sys, time
@@ -115,27 +114,11 @@ def dictation(bench: Bench) -> Iterator[Result]:
 def sphinx(bench: Bench) -> Iterator[Result]:
     """LibriSpeech from audio to words with the large trigram, beside PocketSphinx's defaults."""
     arpa, speech = librispeech.trigram(bench, "large"), librispeech.sample(bench, _FEW_MINUTES)
-    from pocketsphinx import Decoder
-
-    with tempfile.TemporaryDirectory() as folder:
-        lowered = Path(folder, "trigram.arpa")  # Its dictionary is in lower case.
-        lowered.write_bytes(gzip.decompress(arpa.read_bytes()).lower())
-        decoder = Decoder(lm=str(lowered), loglevel="FATAL")
+    theirs = partial(Sphinx(arpa).decode, speech)
     recognizer = Recognizer(librispeech.model(bench), adaptkit.read_grammar(arpa))
 
     def ours() -> Decoded:
         return _decode(recognizer, FeatureLoader(recognizer.model.front_end, speech, cache=False))
-
-    def theirs() -> Decoded:
-        decoded: Decoded = {}
-        for utterance in speech:
-            samples = (32768 * utterance.load(_SPHINX_RATE)).clamp(-32768, 32767).short()
-            decoder.start_utt()
-            decoder.process_raw(samples.numpy().tobytes(), full_utt=True)
-            decoder.end_utt()
-            best = decoder.hyp()
-            decoded[utterance.id] = (best.hypstr.split(), best.score) if best else ([], -np.inf)
-        return decoded
 
     _warm_up(recognizer, speech)
     own, peer = (_trial(bench, speech, decode) for decode in (ours, theirs))
