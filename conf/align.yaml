@@ -1,7 +1,8 @@
-# Find when each word and phone is said.
+# Find when each word and phone is said. With a method, adapt to each speaker first.
 #
 #   adaptkit align model=model data=speech.csv out=textgrids
 defaults:
+  - method: null
   - hydra_defaults
   - _self_
   - override hydra/job_logging: none
@@ -9,8 +10,9 @@ defaults:
 
 model: ???                # english, or the folder that `adaptkit train` wrote
 data: ???                 # Transcribed speech: a manifest with audio, text and speaker, or a folder
-out: ???                  # The folder for each ID.TextGrid, words.ctm and phones.ctm
+out: ???                  # The folder for each ID.TextGrid, words.ctm, phones.ctm and verdicts.csv
 profiles: null            # The folder that `adaptkit adapt` wrote
+strict: false             # Align every word, and allow no speech that the transcript lacks
 lexicon: null             # Pronunciations to use instead of the model's own
 extra_lexicon: null       # More pronunciations, such as corrected guesses. They win over the rest
 guess_unknown: false      # Guess how the words that the lexicon lacks are said. See OUT/guesses.txt

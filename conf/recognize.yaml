@@ -12,9 +12,12 @@ defaults:
 
 model: ???                # english, or the folder that `adaptkit train` wrote
 data: ???                 # A manifest, a folder or one audio file
-out: ???                  # The .trn file to write
+out: ???                  # The file to write: .trn, .ctm or .jsonl with word times, .srt or .vtt
+format: null              # One of those five, if the name does not say. Otherwise trn
 grammar: null             # An ARPA or JSGF file. By default the model's own, or else a word loop
 profiles: null            # The folder that `adaptkit adapt` wrote
+reject: false             # Give no words for speech outside the grammar
+vad: true                 # Give no words for sound with no voice in it
 nbest: null               # Also write this many word strings for each utterance, as OUT.nbest.jsonl
 beam: null                # Narrower is quicker and less exact. By default it suits the grammar
 max_tokens: null          # The most hypotheses at any frame, for a large vocabulary

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field, replace
 
 from matplotlib.figure import Figure
 
-from adaptkit import Recognizer, score
+from adaptkit import score
 from adaptkit.adaptation import (
     FMLLR,
     MAP,
@@ -29,7 +29,7 @@ from adaptkit.adaptation import (
 from adaptkit.data import FSDD_SPEAKERS, Corpus, RecordedNoise, add_noise, fsdd, fsdd_strings
 from adaptkit.evaluation import Score, compare, pool
 from adaptkit.training import PriorTrainer, TrainingRun
-from experiments.study import Settings, Study, launch
+from experiments.study import PaperSettings, Study, launch
 
 METHODS: dict[str, Adaptation] = {
     "duration": DurationMAP(),
@@ -51,7 +51,7 @@ Scores = dict[str, dict[str, list[Score]]]
 
 
 @dataclass
-class CurveSettings(Settings):
+class CurveSettings(PaperSettings):
     """Attributes:
     seconds: Of audio to adapt on, pauses included. 0 is one word.
     draws: How many random choices of that audio to pool, for each of ``seconds``.
@@ -69,7 +69,7 @@ class Speaker:
     def __init__(self, study: Study[CurveSettings], name: str) -> None:
         self.name, self.root = name, study.root("fsdd")
         self.training = fsdd(self.root, name).train
-        self.recognizer = Recognizer(study.train(self.training))
+        self.recognizer = study.recognizer(study.train(self.training))
         self.test = fsdd_strings(self.root, name, TESTING, 3)
         self.strings = fsdd_strings(self.root, name, ADAPTING, 3, **PACE)
 
@@ -107,7 +107,7 @@ def against_map(speaker: Speaker, settings: CurveSettings, row: dict[str, list[S
     """MAP's other weights, and the prior before any gradient step."""
     model, moments = copy.deepcopy(speaker.recognizer.model), copy.copy(speaker)
     PriorTrainer(episodes=0).fit(model, TrainingRun(speaker.training, model.lexicon))
-    moments.recognizer = Recognizer(model)
+    moments.recognizer = moments.recognizer.using(model)
     for speech in speaker.draws(5, settings.draws[settings.seconds.index(5)]):
         row["moments"].append(moments.score(LearnedMAP(), speech))
         for weight in settings.weights:

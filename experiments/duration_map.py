@@ -18,14 +18,14 @@ from adaptkit.features import FrontEnd
 from adaptkit.models import GaussianDurations
 from adaptkit.recognition import Recognizer
 from adaptkit.training import EMTrainer, GMMRecipe
-from experiments.study import Settings, Study, launch
+from experiments.study import PaperSettings, Study, launch
 
 ADAPT_TAKES, TUNING_TAKES, TEST_TAKES = range(10), range(10, 20), range(10, 50)
 Table = dict[str, dict[str, Comparison]]
 
 
 @dataclass
-class DurationSettings(Settings):
+class DurationSettings(PaperSettings):
     """The protocol. Each speaker gets the floor and the weights that suit the other five.
 
     Attributes:
@@ -103,7 +103,7 @@ def reproduce(study: Study[DurationSettings]) -> dict:
     def adapted(speaker: str, floor: float, least: int = 1) -> dict[str, Recognizer]:
         model = study.train(fsdd(root, speaker).train, recipe=paper_recipe(floor))
         speech = fsdd_strings(root, speaker, ADAPT_TAKES, 4, count=settings.strings)
-        return systems(Recognizer(model), speech, least)
+        return systems(study.recognizer(model), speech, least)
 
     @cache
     def own_errors(speaker: str, floor: float, system: str, snr: str) -> np.ndarray:
@@ -132,7 +132,7 @@ def with_defaults(study: Study[DurationSettings]) -> Table:
     root, scores = study.root("fsdd"), defaultdict(list)
     for speaker in FSDD_SPEAKERS:
         task, test = fsdd(root, speaker), fsdd_strings(root, speaker, TEST_TAKES, 3)
-        for system, own in systems(Recognizer(study.train(task.train)), task.adapt).items():
+        for system, own in systems(study.recognizer(study.train(task.train)), task.adapt).items():
             name = f"defaults-{system}-{speaker}"
             scores["clean", system].append(study.score(name, test, own.recognize(test)))
     return compared(scores)

@@ -6,11 +6,11 @@ import adaptkit
 from adaptkit.data import an4, fsdd
 from adaptkit.evaluation import compare, pool
 from adaptkit.training import GMMRecipe, MCERecipe
-from experiments.study import Settings, Study, launch
+from experiments.study import PaperSettings, Study, launch
 
 
 @dataclass
-class Own(Settings):
+class Own(PaperSettings):
     """``fsdd_speakers`` are left out in turn, to try the same settings on whole-word models."""
 
     folds: int = 4
@@ -21,7 +21,7 @@ def experiment(study: Study[Own]) -> None:
     def both(name, train, test, lexicon=None, grammar=None):
         scores = []
         for label, recipe in (("ml", GMMRecipe()), ("mce", MCERecipe())):
-            recognizer = adaptkit.Recognizer(study.train(train, lexicon, recipe), grammar)
+            recognizer = study.recognizer(study.train(train, lexicon, recipe), grammar)
             scores.append(study.score(f"{name}-{label}", test, recognizer.recognize(test)))
         return scores
 

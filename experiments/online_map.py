@@ -26,7 +26,7 @@ from adaptkit.features import FrontEnd
 from adaptkit.models import BoundedDurations, GeometricDurations
 from adaptkit.recognition import Hypothesis, Recognizer
 from adaptkit.training import EMTrainer, GMMRecipe
-from experiments.study import Settings, Study, launch
+from experiments.study import PaperSettings, Study, launch
 
 OFFLINE_TAKES, TEST_TAKES = range(9), range(10, 50)
 FRESH = 10 * len(TEST_TAKES) // 3  # Triples before a recording is heard again.
@@ -41,7 +41,7 @@ Results = dict[str, dict[str, list[Score]]]
 
 
 @dataclass
-class OnlineSettings(Settings):
+class OnlineSettings(PaperSettings):
     """The protocol.
 
     Attributes:
@@ -83,13 +83,13 @@ def prepare(
     root, count, snrs = study.root("fsdd"), study.settings.utterances, study.settings.snrs
     train, stream = fsdd(root, speaker).train, fsdd_strings(root, speaker, TEST_TAKES, 3, 0, count)
     if condition == "defaults":
-        return Recognizer(study.train(train)), stream
+        return study.recognizer(study.train(train)), stream
     if condition == "half_vocabulary":
         stream = fsdd_strings(root, speaker, TEST_TAKES, 3, 0, 12 * count, name="half")
         stream = stream.filter(lambda u: set(u.words or ()) <= HALF_VOCABULARY)[:count]
     recipe, noise = paper_recipe(condition != "no_bounds"), noises(study)
     model = study.train(add_noise(train, noise, snrs), recipe=recipe)
-    return Recognizer(model), add_noise(stream, noise, snrs, seed=1)
+    return study.recognizer(model), add_noise(stream, noise, snrs, seed=1)
 
 
 def recognize(

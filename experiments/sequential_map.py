@@ -18,7 +18,7 @@ from adaptkit.language import ClassBigram, Lexicon
 from adaptkit.models import HistogramDurations
 from adaptkit.recognition import Recognizer, UnitRecognizer
 from adaptkit.training import EMTrainer, GMMRecipe
-from experiments.study import Settings, Study, launch
+from experiments.study import PaperSettings, Study, launch
 
 DIGITS = {
     "zero": "Z IY R OW",
@@ -40,7 +40,7 @@ public <code> = <digit> <digit> <digit> <digit>;
 
 
 @dataclass
-class SequentialSettings(Settings):
+class SequentialSettings(PaperSettings):
     """The protocol.
 
     Attributes:
@@ -94,7 +94,7 @@ def an4_folds(study: Study) -> Iterator[Fold]:
     six = train.filter(lambda u: u.speaker in thirty[::5])
     for name, corpus in {"SI6": six, "SI30": train, "SI30-dynamic": train}.items():
         model = study.train(corpus, lexicon, paper_recipe(12000, name.endswith("dynamic")))
-        yield Fold(name, Recognizer(model, grammar), trials)
+        yield Fold(name, study.recognizer(model, grammar), trials)
 
 
 def fsdd_folds(study: Study) -> Iterator[Fold]:
@@ -107,7 +107,9 @@ def fsdd_folds(study: Study) -> Iterator[Fold]:
         trial = [
             fsdd_strings(root, speaker, t, 4) for t in (spare, sorted({*range(50)} - {*spare}))
         ]
-        yield Fold("SI5-dynamic", Recognizer(model, adaptkit.read_grammar(path)), [tuple(trial)])
+        yield Fold(
+            "SI5-dynamic", study.recognizer(model, adaptkit.read_grammar(path)), [tuple(trial)]
+        )
 
 
 def systems(settings: SequentialSettings) -> dict[tuple[str, int], MAP | None]:

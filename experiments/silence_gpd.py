@@ -9,7 +9,7 @@ from adaptkit.adaptation import SilenceGPD
 from adaptkit.data import RecordedNoise, add_noise, fsdd, fsdd_strings
 from adaptkit.evaluation import compare
 from adaptkit.features import find_speech
-from experiments.study import Settings, Study, launch
+from experiments.study import PaperSettings, Study, launch
 
 SPEAKERS = ("george", "jackson", "lucas", "nicolas", "theo", "yweweler")
 # The method's settings were chosen on these takes, in babble, boiler and white noise.
@@ -27,7 +27,7 @@ METHODS = {
 
 
 @dataclass
-class Own(Settings):
+class Own(PaperSettings):
     """``history`` utterances come before the test in the long runs."""
 
     parts: list[str] = field(default_factory=lambda: ["paper", "loud", "long"])
@@ -42,7 +42,7 @@ class Bench:
             raise adaptkit.InputError("This experiment needs recorded noise. Set corpora=DIR.")
         self.noises = {name: RecordedNoise(folder / f"{name}.flac") for name in NOISES}
         self.recognizers = {
-            speaker: adaptkit.Recognizer(study.train(fsdd(self.root, speaker).train))
+            speaker: study.recognizer(study.train(fsdd(self.root, speaker).train))
             for speaker in SPEAKERS
         }
 

@@ -6,14 +6,14 @@ from functools import partial
 from matplotlib.figure import Figure
 
 import adaptkit
-from adaptkit import AcousticModel, Recognizer
+from adaptkit import AcousticModel
 from adaptkit.adaptation import SpeakerSpace
 from adaptkit.data import an4
 from adaptkit.evaluation import Score, compare, pool
 from adaptkit.features import FrontEnd
 from adaptkit.models import RecurrentNetwork
 from adaptkit.training import GMMRecipe, HybridRecipe, Recipe, SATRecipe, TrainingRun
-from experiments.study import Settings, Study, launch
+from experiments.study import PaperSettings, Study, launch
 
 # The beam is wide, so that pruning plays no part in the comparison.
 METHODS = {
@@ -26,12 +26,14 @@ LENGTHS = {"1": (1, 1), "2-3": (2, 3), "4-5": (4, 5), "6-7": (6, 7), "8+": (8, 9
 
 
 @dataclass
-class Own(Settings):
+class Own(PaperSettings):
     """``network`` is ``paper`` or ``large``. ``test`` uses AN4's test set, not folds."""
 
     network: str = "paper"
     systems: list[str] = field(default_factory=lambda: ["plain", "independent", *METHODS])
-    folds: list[int] = field(default_factory=lambda: [1, 2, 3])  # Settings were chosen on fold 0.
+    folds: list[int] = field(
+        default_factory=lambda: [1, 2, 3]
+    )  # PaperSettings were chosen on fold 0.
     test: bool = False
 
 
@@ -53,7 +55,9 @@ def paper_recipe(study: Study, dimensions: int = 2) -> HybridRecipe:
     """The same as ``recipe=hybrid recipe/network=paper``."""
     large = HybridRecipe()
     optimizer = partial(large.trainer.optimizer, lr=0.01)
-    mixtures = GMMRecipe(front_end=partial(FrontEnd, normalization="none"), tying=None)
+    mixtures = GMMRecipe(
+        front_end=partial(FrontEnd, normalization="none", level=study.settings.level), tying=None
+    )
     return HybridRecipe(
         base=SharedBase(replace(large.base, base=mixtures), study),
         network=RecurrentNetwork,
@@ -83,7 +87,7 @@ def experiment(study: Study[Own]) -> None:
                 used = recipe.remove_speakers(
                     model, TrainingRun(train, lexicon, None, model.device)
                 )
-            recognizer = Recognizer(used, grammar)
+            recognizer = study.recognizer(used, grammar)
             method = METHODS.get(system)
             found = method.recognize(recognizer, test) if method else recognizer.recognize(test)
             results.append(study.score(f"{name}-{number}-{system}", test, found))

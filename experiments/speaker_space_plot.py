@@ -11,10 +11,10 @@ from adaptkit.data import an4
 from adaptkit.models import TimeDelayNetwork
 from adaptkit.training import GMMRecipe, HybridRecipe
 from experiments.speaker_space import SharedBase, paper_recipe
-from experiments.study import Settings, Study, launch
+from experiments.study import PaperSettings, Study, launch
 
 
-def experiment(study: Study[Settings]) -> None:
+def experiment(study: Study[PaperSettings]) -> None:
     task, large = an4(study.root("an4")), HybridRecipe()
     recipes = {
         "The paper's network": paper_recipe(study),
@@ -55,4 +55,4 @@ def rightly_told(points: np.ndarray, female: np.ndarray) -> int:
 
 
 if __name__ == "__main__":
-    launch("speaker_space_plot", Settings, experiment)
+    launch("speaker_space_plot", PaperSettings, experiment)

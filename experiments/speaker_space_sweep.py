@@ -7,11 +7,11 @@ from adaptkit.adaptation import SpeakerSpace
 from adaptkit.data import an4
 from adaptkit.evaluation import pool
 from experiments.speaker_space import paper_recipe
-from experiments.study import Settings, Study, launch
+from experiments.study import PaperSettings, Study, launch
 
 
 @dataclass
-class Own(Settings):
+class Own(PaperSettings):
     """One region is no adaptation, more accumulate, and ``null`` is the continuous mode."""
 
     dimensions: int = 2
@@ -29,7 +29,7 @@ def experiment(study: Study[Own]) -> float:
     for number in own.folds:
         train, test = task.train.speaker_folds(4)[number]
         model = study.train(train, lexicon, paper_recipe(study, own.dimensions))
-        found = method.recognize(adaptkit.Recognizer(model, grammar), test)
+        found = method.recognize(study.recognizer(model, grammar), test)
         scores.append(study.score(f"fold{number}", test, found))
     print(f"dimensions={own.dimensions} regions={own.regions}: {pool(scores)}", flush=True)
     study.report("sweep", pool(scores))

@@ -6,7 +6,8 @@ import logging
 import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -19,8 +20,8 @@ from omegaconf import DictConfig, OmegaConf
 import adaptkit
 from adaptkit.data import Corpus, write_trn
 from adaptkit.evaluation import Score
-from adaptkit.language import Lexicon
-from adaptkit.training import Recipe
+from adaptkit.language import Grammar, Lexicon
+from adaptkit.training import GMMRecipe, Recipe
 
 
 @dataclass
@@ -35,6 +36,19 @@ class Settings:
     corpora: str | None = os.environ.get("ADAPTKIT_CORPORA")
     out: str = "results"
     device: str = "auto"
+
+
+@dataclass
+class PaperSettings(Settings):
+    """For the studies of single methods, whose figures rest on the plainest system.
+
+    Attributes:
+        level: The front end's. ``level=null vad=true`` gives the recipes' defaults.
+        vad: The recogniser's. It would take some of the insertions that a method is to remove.
+    """
+
+    level: str | None = "utterance"
+    vad: bool = False
 
 
 Own = TypeVar("Own", bound=Settings)
@@ -54,6 +68,8 @@ class Study(Generic[Own]):
         self, corpus: Corpus, lexicon: Lexicon | None = None, recipe: Recipe | None = None
     ) -> adaptkit.AcousticModel:
         """Train a model, unless some experiment already has."""
+        if isinstance(self.settings, PaperSettings) and self.settings.level:
+            recipe = _with_level(recipe or GMMRecipe(), self.settings.level)
         facts = [(u.id, u.words, u.audio.key) for u in corpus], lexicon and lexicon.to_dict()
         digest = hashlib.sha256(ascii((facts, recipe)).encode()).hexdigest()[:16]
         folder, device = Path(self.settings.out) / "models" / digest, self.settings.device
@@ -62,6 +78,11 @@ class Study(Generic[Own]):
         return adaptkit.train(
             corpus, lexicon, recipe, out=folder, device=device, guess_unknown=bool(lexicon)
         )
+
+    def recognizer(
+        self, model: adaptkit.AcousticModel, grammar: Grammar | None = None
+    ) -> adaptkit.Recognizer:
+        return adaptkit.Recognizer(model, grammar, vad=getattr(self.settings, "vad", True))
 
     def score(self, name: str, corpus: Corpus, hypotheses: Mapping[str, Sequence[str]]) -> Score:
         """Score hypotheses, and keep them as ``hypotheses/NAME.trn``."""
@@ -76,6 +97,14 @@ class Study(Generic[Own]):
         if figure is not None:
             figure.savefig(self.folder / f"{name}.png", dpi=100, bbox_inches="tight")
         logging.getLogger(__name__).info("Wrote %s.", self.folder / f"{name}.json")
+
+
+def _with_level(recipe: Any, level: str) -> Any:
+    if isinstance(recipe, GMMRecipe):
+        return replace(recipe, front_end=partial(recipe.front_end, level=level))
+    if hasattr(recipe, "base"):
+        return replace(recipe, base=_with_level(recipe.base, level))
+    return recipe
 
 
 def launch(name: str, settings: type[Own], experiment: Callable[[Study[Own]], Any]) -> None:

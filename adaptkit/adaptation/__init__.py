@@ -13,6 +13,7 @@ from adaptkit.adaptation.mllr import MLLR
 from adaptkit.adaptation.online import OnlineMAP, Stream
 from adaptkit.adaptation.silence_gpd import SilenceGPD
 from adaptkit.adaptation.speaker_space import SpeakerSpace
+from adaptkit.adaptation.streams import Learner
 
 __all__ = [
     "FMLLR",
@@ -25,6 +26,7 @@ __all__ = [
     "Evidence",
     "FineTuning",
     "LearnedMAP",
+    "Learner",
     "OnlineMAP",
     "SilenceGPD",
     "SpeakerSpace",

@@ -78,7 +78,7 @@ class Auto(Adaptation):
         self, recognizer: Recognizer, folds: list[Corpus], profile: Profile, supervised: bool
     ) -> Evidence:
         """The last pass's labels, weighted by how far they are trusted."""
-        recognizer = recognizer.rescoring()
+        recognizer = recognizer.rescoring().rating(False)
         loaders, steps = [recognizer.batches(fold) for fold in folds], Steps(recognizer.model)
         free = rivals(recognizer, (u.words or () for u in chain(*folds))) if supervised else None
 

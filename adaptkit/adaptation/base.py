@@ -4,11 +4,13 @@ import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from adaptkit.adaptation.evidence import Evidence, by_word
+from adaptkit.adaptation.streams import Blocks, Learner
 from adaptkit.data import Corpus, Utterance
 from adaptkit.errors import InputError
 from adaptkit.features import Batch
@@ -16,6 +18,7 @@ from adaptkit.language import check_vocabulary
 from adaptkit.models import AcousticModel, Profile
 from adaptkit.progress import track
 from adaptkit.recognition import Hypothesis, Recognizer
+from adaptkit.recognition.long_files import Division
 
 logger = logging.getLogger(__name__)
 
@@ -72,6 +75,8 @@ class Adaptation(ABC):
         corpus = Corpus(utterances)
         if supervised:
             check_vocabulary(corpus, recognizer.model.lexicon)
+        recognizer.check_band(corpus)
+        corpus = corpus if supervised else Division(recognizer, corpus).pieces
         results = {}
         for speaker, own in track(corpus.by_speaker().items(), "Adapting"):
             earlier = self._starting_profile(recognizer, speaker, profiles)
@@ -86,19 +91,36 @@ class Adaptation(ABC):
         recognizer: Recognizer,
         utterances: Iterable[Utterance],
         profiles: Mapping[str, Profile] | None = None,
+        *,
+        confidence: bool = False,
     ) -> dict[str, Hypothesis]:
         """Recognise speaker by speaker, adapting on the same speech without its transcripts.
 
         Adaptation starts from a speaker's profile, whichever method made it.
         """
         corpus, results = Corpus(utterances), {}
-        for speaker, own in track(corpus.by_speaker().items(), "Adapting and recognising"):
+        recognizer.check_band(corpus)
+        recognizer = recognizer.rating(confidence)
+        division = Division(recognizer, corpus)
+        for speaker, own in track(division.pieces.by_speaker().items(), "Adapting and recognising"):
             base, known = recognizer, profiles
             if profiles and speaker in profiles and profiles[speaker].method != self.name:
                 base, known = recognizer.adapted(profiles[speaker]), None
             earlier = self._starting_profile(base, speaker, known)
             results.update(self.recognize_speaker(base, own, earlier))
-        return {utterance.id: results[utterance.id] for utterance in corpus}
+        return division.joined(results)
+
+    def stream(self, recognizer: Recognizer, speaker: str | Profile) -> Learner:
+        """Start adapting as speech arrives, given a speaker's name or a profile to continue."""
+        if isinstance(speaker, Profile):
+            name, profiles = speaker.speaker, {speaker.speaker: speaker}
+        else:
+            name, profiles = speaker, None
+        return self.stream_speaker(recognizer, self._starting_profile(recognizer, name, profiles))
+
+    def stream_speaker(self, recognizer: Recognizer, profile: Profile) -> Learner:
+        """By default the profile is continued with each few seconds, without transcripts."""
+        return Blocks(partial(self.adapt_speaker, supervised=False), recognizer, profile)
 
     def adapt_speaker(
         self, recognizer: Recognizer, corpus: Corpus, profile: Profile, supervised: bool

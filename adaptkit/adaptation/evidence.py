@@ -18,7 +18,7 @@ from adaptkit.models import (
 )
 from adaptkit.models.durations import visit_scores
 from adaptkit.recognition import Hypothesis, Recognizer
-from adaptkit.recognition.recognizer import said
+from adaptkit.recognition.decoder import said
 
 
 class Labeled(NamedTuple):
@@ -62,12 +62,16 @@ class Evidence:
         """Align or recognise ``batches``, which must be re-iterable. Every frame counts fully."""
         hypotheses, notes = {}, []
         for batch in batches:
-            transcripts = said(batch) if supervised else None
-            found = recognizer.decode(batch, transcripts, confidence=confidence)
+            if supervised:
+                found = recognizer.decode(batch, said(batch), confidence=confidence)
+            else:
+                found = recognizer.hear(batch, confidence=confidence)
             for utterance, size, hypothesis in zip(
                 batch.utterances, batch.sizes, found, strict=True
             ):
-                if hypothesis.found:
+                if hypothesis.rejected:
+                    notes.append(f"left out {utterance.id}: {hypothesis.rejected}")
+                elif hypothesis.found:
                     hypotheses[utterance.id] = hypothesis
                 elif supervised:
                     why = recognizer.misfit(utterance.words or (), size)

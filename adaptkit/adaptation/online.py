@@ -10,14 +10,14 @@ import torch
 from adaptkit.adaptation.base import Adaptation, Tensors
 from adaptkit.adaptation.evidence import Evidence, by_word
 from adaptkit.adaptation.running import RunningMeans, usual_confidences
-from adaptkit.data import AudioArray, Corpus, Utterance
+from adaptkit.adaptation.streams import Learner
+from adaptkit.data import Corpus, Utterance
 from adaptkit.errors import InputError
-from adaptkit.features import FeatureLoader
 from adaptkit.models import AcousticModel, Profile
 from adaptkit.models.profile import section
 from adaptkit.progress import track
 from adaptkit.recognition import Hypothesis, Recognizer
-from adaptkit.recognition.recognizer import transcript
+from adaptkit.recognition.decoder import transcript
 
 logger = logging.getLogger(__name__)
 
@@ -74,13 +74,8 @@ class OnlineMAP(Adaptation):
         if self.passes != 1:
             raise InputError("On-line adaptation hears each utterance once, so passes must be 1.")
 
-    def stream(self, recognizer: Recognizer, speaker: str | Profile) -> "Stream":
-        """Start adapting to a speaker, given by name, or resume from the profile of a stream."""
-        if isinstance(speaker, Profile):
-            name, profiles = speaker.speaker, {speaker.speaker: speaker}
-        else:
-            name, profiles = speaker, None
-        return Stream(self, recognizer, self._starting_profile(recognizer, name, profiles))
+    def stream_speaker(self, recognizer: Recognizer, profile: Profile) -> "Stream":
+        return Stream(self, recognizer, profile)
 
     def adapt_speaker(
         self, recognizer: Recognizer, corpus: Corpus, profile: Profile, supervised: bool
@@ -115,12 +110,8 @@ class OnlineMAP(Adaptation):
         return latest.changes
 
 
-class Stream:
-    """One speaker's running adaptation, whose size is fixed. :meth:`OnlineMAP.stream` makes it.
-
-    Attributes:
-        recognizer: Adapted as far as the last update.
-    """
+class Stream(Learner):
+    """One speaker's running adaptation, whose size is fixed. :meth:`OnlineMAP.stream` makes it."""
 
     def __init__(self, method: OnlineMAP, recognizer: Recognizer, profile: Profile) -> None:
         self._method, self._base, self._start = method, recognizer, profile
@@ -136,6 +127,11 @@ class Stream:
     def feed(self, utterance: Utterance) -> Hypothesis:
         """Recognise an utterance, and then learn from it if it is accepted."""
         return self._feed(utterance, 1.0)
+
+    def learn(self, utterance: Utterance) -> bool:
+        before = self.recognizer
+        self.feed(utterance)
+        return self.recognizer is not before
 
     @property
     def profile(self) -> Profile:
@@ -167,16 +163,14 @@ class Stream:
         method, tally, recognizer = self._method, self._tally, self.recognizer
         rule = _rule(method.accept, utterance)
         truth = recognizer.spell(utterance.words or ()) if rule == "verified" else None
-        # Live audio never comes again, and caching its features would fill the disk.
-        live = isinstance(utterance.audio, AudioArray)
-        (batch,) = FeatureLoader(recognizer.model.front_end, [utterance], cache=not live)
+        (batch,) = recognizer.batches([utterance])
         scale = _SHARPENING * recognizer.weights.posterior_scale
         sharper = recognizer.using(weights=recognizer.weights.replace(posterior_scale=scale))
-        (hypothesis,) = sharper.decode(batch, confidence=rule == "confident")
+        (hypothesis,) = sharper.hear(batch, confidence=rule == "confident")
         tally["heard"] += 1
         weights = self._trust(hypothesis) if rule == "confident" else [1.0] * len(hypothesis)
         refusals = {
-            "unfit": not hypothesis.found,
+            "unfit": not hypothesis.found or bool(hypothesis.rejected),
             "wrong": truth is not None and hypothesis.words != truth,
             "doubtful": rule == "confident" and not any(weights),
         }

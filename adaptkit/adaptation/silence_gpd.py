@@ -19,7 +19,7 @@ from adaptkit.losses import mce_loss
 from adaptkit.models import AcousticModel, GaussianMixture, GaussianStats, Profile
 from adaptkit.progress import track
 from adaptkit.recognition import Hypothesis, Recognizer
-from adaptkit.recognition.recognizer import said
+from adaptkit.recognition.decoder import said
 
 logger = logging.getLogger(__name__)
 

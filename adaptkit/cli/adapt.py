@@ -8,8 +8,8 @@ from adaptkit.cli.console import show
 from adaptkit.cli.loading import Additions, open_profiles, open_recognizer
 from adaptkit.data import read_corpus
 from adaptkit.errors import InputError
-from adaptkit.language import check_vocabulary
 from adaptkit.models import save_profiles
+from adaptkit.recognition import Aligner
 
 
 def adapt(
@@ -35,7 +35,8 @@ def adapt(
     additions = Additions(extra_lexicon, guess_unknown, guesses, transcribed, skip_unknown)
     recognizer = open_recognizer(model, lexicon, grammar, encoding, allow, device, additions)
     if supervised:
-        corpus = check_vocabulary(corpus, recognizer.model.lexicon, skip_unknown)
+        aligner = Aligner(recognizer)
+        corpus = aligner.sentences(aligner.usable(corpus, skip_unknown))
     made = method.adapt(recognizer, corpus, open_profiles(profiles), supervised=supervised)
     save_profiles(made, out)
     show(*made.values(), f"Saved {len(made)} profile(s) in {out}.")

@@ -1,18 +1,32 @@
 """``adaptkit align``."""
 
 import logging
-from collections.abc import Sequence
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from adaptkit.cli.console import show
 from adaptkit.cli.loading import Additions, open_profiles, open_recognizer
-from adaptkit.data import read_corpus, write_ctm, write_textgrid
+from adaptkit.data import Corpus, read_corpus, write_ctm, write_textgrid
+from adaptkit.data.entries import some
+from adaptkit.data.writing import write_table
 from adaptkit.errors import InputError
 from adaptkit.files import safe_names
-from adaptkit.language import check_vocabulary
+from adaptkit.models import AcousticModel
+from adaptkit.recognition import Aligner, Alignment
 from adaptkit.recognition.confidence import implausible_words
 
+if TYPE_CHECKING:
+    from adaptkit.adaptation import Adaptation
+
 logger = logging.getLogger(__name__)
+
+_TABLE = "verdicts.csv"
+_COLUMNS = ("id", "verdict", "score", "speaker", "reason", "untranscribed", "unspoken", "odd")
+# More of a speaker's speech than this would cost time and memory, and move no boundary.
+_ADAPTATION_SECONDS = 600
 
 
 def align(
@@ -27,34 +41,76 @@ def align(
     device: str,
     guess_unknown: bool = False,
     extra_lexicon: Path | None = None,
+    method: "Adaptation | None" = None,
+    strict: bool = False,
 ) -> dict[str, float]:
     given = read_corpus(data, encoding=encoding)
     additions = Additions(extra_lexicon, guess_unknown, out / "guesses.txt", given, skip_unknown)
     recognizer = open_recognizer(model, lexicon, None, encoding, allow, device, additions)
-    corpus = check_vocabulary(given, recognizer.model.lexicon, skip_unknown)
-    alignments = recognizer.align(corpus, open_profiles(profiles), confidence=True)
-    names, words, phones, failures = safe_names(u.id for u in given), {}, {}, {}
-    for utterance in given:
-        name, found = utterance.id, alignments.get(utterance.id)
-        if found is None:
-            failures[name] = "it has words that the lexicon lacks"
-        elif not found.found:
-            failures[name] = recognizer.misfit(utterance.words or (), len(found.columns))
-        else:
-            words[name], phones[name] = found.word_intervals, found.unit_intervals
-            tiers = {"words": words[name], "phones": phones[name]}
-            write_textgrid(out / f"{names[name]}.TextGrid", utterance.audio.seconds, tiers)
-            if odd := implausible_words(found, recognizer.model):
-                logger.warning(
-                    "%s: implausible durations. Check its transcript: %s.", name, "; ".join(odd)
-                )
-    show(f"Aligned {len(words)}, failed {len(failures)}.")
+    aligner, known = Aligner(recognizer, strict), open_profiles(profiles)
+    corpus = aligner.usable(given, skip_unknown)
+    alignments = aligner.align(corpus, known)
+    if method is not None:
+        known = (known or {}) | method.adapt(recognizer, _sample(corpus, alignments), known)
+        alignments = aligner.align(corpus, known)
+
+    rows = [
+        {"id": u.id, "speaker": u.speaker} | _row(alignments.get(u.id), recognizer.model)
+        for u in given
+    ]
+    write_table(out / _TABLE, _COLUMNS, sorted(rows, key=lambda row: float(row["score"])))
+    failures = {row["id"]: row["reason"] for row in rows if row["verdict"] == "failed"}
+    found = {name: each for name, each in alignments.items() if name not in failures}
+    names = safe_names(utterance.id for utterance in given)
+    for utterance in corpus.filter(lambda utterance: utterance.id in found):
+        own = found[utterance.id]
+        tiers = {"words": own.word_intervals, "phones": own.hypothesis.unit_intervals}
+        write_textgrid(out / f"{names[utterance.id]}.TextGrid", utterance.audio.seconds, tiers)
+    _warn(rows, found)
+    show(f"Aligned {len(found)}, failed {len(failures)}.")
     show(*(f"  {name}: {why}" for name, why in failures.items()))
     if stale := [name for name in failures if (out / f"{names[name]}.TextGrid").exists()]:
         logger.warning("%s still holds an older TextGrid for %s.", out, ", ".join(stale))
-    if not words:
+    if not found:
         raise InputError(f"No utterance in {data} could be aligned.")
-    write_ctm(out / "words.ctm", words)
-    write_ctm(out / "phones.ctm", phones)
-    show(f"Wrote the TextGrids, words.ctm and phones.ctm to {out}.")
-    return {"failed": len(failures), "aligned": len(words)}
+    write_ctm(out / "words.ctm", {name: a.hypothesis.word_intervals for name, a in found.items()})
+    write_ctm(out / "phones.ctm", {name: a.hypothesis.unit_intervals for name, a in found.items()})
+    verdicts = Counter(row["verdict"] for row in rows)
+    show(f"Verdicts: {', '.join(f'{count} {name}' for name, count in verdicts.most_common())}.")
+    show(f"Wrote the TextGrids, words.ctm, phones.ctm and {_TABLE} to {out}.")
+    return {"failed": len(failures), "aligned": len(found), "doubted": len(found) - verdicts["ok"]}
+
+
+def _sample(corpus: Corpus, alignments: Mapping[str, Alignment]) -> Corpus:
+    """Each speaker's well-aligned sentences, or an even sample of them."""
+    sample = Corpus()
+    for own in corpus.by_speaker().values():
+        sentences = Corpus(part for each in own for part in alignments[each.id].sentences())
+        sample += sentences[:: max(math.ceil(sentences.seconds / _ADAPTATION_SECONDS), 1)]
+    return sample
+
+
+def _row(alignment: Alignment | None, model: AcousticModel) -> dict[str, str]:
+    if alignment is None:
+        return {"verdict": "failed", "score": "0", "reason": "it has words that the lexicon lacks"}
+    row = {"verdict": alignment.verdict, "score": f"{alignment.score:.3f}"}
+    if alignment.verdict == "failed":
+        return row | {"reason": alignment.reason}
+    gaps = (f"{gap.start_seconds:.2f} to {gap.end_seconds:.2f} s" for gap in alignment.gaps)
+    unspoken = (f"at {each.seconds:.2f} s: {' '.join(each.labels)}" for each in alignment.unspoken)
+    return row | {
+        "reason": alignment.reason,
+        "untranscribed": "; ".join(gaps),
+        "unspoken": "; ".join(unspoken),
+        "odd": "; ".join(implausible_words(alignment.hypothesis, model)),
+    }
+
+
+def _warn(rows: Sequence[Mapping[str, str]], found: Mapping[str, Alignment]) -> None:
+    for row in rows:
+        if (name := row["id"]) in found and row["verdict"] != "ok":
+            unspoken = [label for each in found[name].unspoken for label in each.labels]
+            listing = f" Not found: {some(unspoken, 10)}." if unspoken else ""
+            logger.warning("%s: %s. Check its transcript.%s", name, row["reason"], listing)
+        elif row.get("odd"):
+            logger.warning("%s: implausible durations. Check its transcript: %s.", name, row["odd"])

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -38,14 +39,18 @@ def reporting(*handlers: logging.Handler) -> Iterator[None]:
     """Show the library's messages and loops, and send the messages to ``handlers`` too."""
     logger, every = logging.getLogger("adaptkit"), [_Handler(), *handlers]
     leader, level = os.environ.get("RANK", "0") == "0", logger.level
-    bars = Progress(console=_errors, transient=True, disable=not (leader and _errors.is_terminal))
+    hidden, piped = not (leader and _errors.is_terminal), not sys.stdout.isatty()
+    bars = Progress(console=_errors, transient=True, disable=hidden, redirect_stdout=not piped)
 
     def display(items: Iterable[Any], description: str) -> Iterator[Any]:
+        bars.start()  # Only while there is a bar, since it takes over the terminal's last line.
         task = bars.add_task(description)
         try:
             yield from bars.track(items, task_id=task)
         finally:
             bars.remove_task(task)
+            if not bars.tasks:
+                bars.stop()
 
     logger.setLevel(logging.INFO if leader else logging.WARNING)
     logger.handlers += every
@@ -53,9 +58,11 @@ def reporting(*handlers: logging.Handler) -> Iterator[None]:
         if bars.disable:
             yield
         else:
-            with bars, displayed_by(display):
+            with displayed_by(display):
                 yield
     finally:
+        if not bars.disable:
+            bars.live.stop()
         logger.setLevel(level)
         for handler in every:
             logger.removeHandler(handler)

@@ -1,7 +1,7 @@
 """What the commands that use a model share."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,6 +10,7 @@ from adaptkit.data.entries import some
 from adaptkit.errors import InputError
 from adaptkit.language import read_grammar, read_lexicon
 from adaptkit.language.additions import extend_lexicon
+from adaptkit.language.reading_aloud import Reader
 from adaptkit.models import AcousticModel, Profile, load_profiles
 from adaptkit.models.storage import model_folder
 from adaptkit.recognition import Recognizer
@@ -57,7 +58,8 @@ def open_recognizer(
         loaded.lexicon = read_lexicon(lexicon, encoding)
     language = None if grammar is None else read_grammar(grammar, encoding)
     if additions is not None:
-        said = [word for u in additions.transcribed or () for word in u.words or ()]
+        spoken = Reader(loaded.lexicon).spoken(additions.transcribed or ())
+        said = [word for utterance in spoken for word in utterance.words or ()]
         loaded.lexicon = extend_lexicon(
             loaded.lexicon,
             additions.extra,
@@ -72,6 +74,19 @@ def open_recognizer(
     if recognizes and language is None and loaded.grammar and loaded.lexicon is not own:
         _warn_of_unreachable([word for word in loaded.lexicon if not own.find(word)], recognizer)
     return recognizer
+
+
+def set_search(
+    recognizer: Recognizer,
+    weights: Mapping[str, float | None],
+    beam: float | None,
+    max_tokens: int | None,
+    reject: bool,
+    vad: bool,
+) -> None:
+    chosen = {name: value for name, value in weights.items() if value is not None}
+    recognizer.weights, recognizer.beam = recognizer.weights.replace(**chosen), beam
+    recognizer.max_tokens, recognizer.reject, recognizer.vad = max_tokens, reject, vad
 
 
 def _warn_of_unreachable(added: Sequence[str], recognizer: Recognizer) -> None:

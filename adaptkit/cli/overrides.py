@@ -55,7 +55,7 @@ def for_hydra(words: Sequence[str]) -> list[str]:
             )
         elif key.lstrip("+") in _PATH_KEYS:
             settings.append(f"{key}={_paths(key, value, sweep)}")
-        elif key == "encoding" and value.isdigit():
+        elif key in ("encoding", "speaker") and value.isdigit():
             settings.append(f"{key}='{value}'")
         else:
             settings.append(word)

@@ -7,16 +7,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from adaptkit.cli.console import show
-from adaptkit.cli.loading import Additions, open_profiles, open_recognizer
-from adaptkit.data import read_corpus, write_trn
+from adaptkit.cli.loading import Additions, open_profiles, open_recognizer, set_search
+from adaptkit.data import Corpus, Interval, read_corpus, write_ctm, write_trn
+from adaptkit.data.entries import some
+from adaptkit.data.timed_text import write_json_lines, write_subtitles
 from adaptkit.errors import InputError
-from adaptkit.files import atomic_file
+from adaptkit.files import atomic_file, safe_names
 from adaptkit.recognition import Hypothesis
 
 if TYPE_CHECKING:
     from adaptkit.adaptation import Adaptation
 
 logger = logging.getLogger(__name__)
+
+_FORMATS = ("trn", "ctm", "jsonl", "srt", "vtt")
 
 
 def recognize(
@@ -36,7 +40,14 @@ def recognize(
     guess_unknown: bool = False,
     extra_lexicon: Path | None = None,
     max_tokens: int | None = None,
+    reject: bool = False,
+    vad: bool = True,
+    format: str | None = None,
 ) -> dict[str, float]:
+    suffix = out.suffix.lower().lstrip(".")
+    format = format or (suffix if suffix in _FORMATS else "trn")
+    if format not in _FORMATS:
+        raise InputError(f"format must be one of {', '.join(_FORMATS)}, not {format!r}.")
     if nbest is not None and nbest < 1:
         raise InputError(f"nbest must be at least 1, not {nbest}.")
     if nbest is not None and method is not None:
@@ -48,21 +59,50 @@ def recognize(
     guesses = Path("guesses.txt") if streams else out.with_suffix(".guesses.txt")
     additions = Additions(extra_lexicon, guess_unknown, guesses)
     recognizer = open_recognizer(model, lexicon, grammar, encoding, allow, device, additions)
-    chosen = {name: value for name, value in weights.items() if value is not None}
-    recognizer.weights, recognizer.beam = recognizer.weights.replace(**chosen), beam
-    recognizer.max_tokens = max_tokens
+    set_search(recognizer, weights, beam, max_tokens, reject, vad)
     corpus, known = read_corpus(data, need_text=False, encoding=encoding), open_profiles(profiles)
     if nbest is not None:
         _write_lists(out.with_suffix(".nbest.jsonl"), recognizer.nbest(corpus, nbest, known))
+    rated = {"confidence": True} if format in ("ctm", "jsonl") else {}
     if method is None:
-        hypotheses = recognizer.recognize(corpus, known)
+        hypotheses = recognizer.recognize(corpus, known, **rated)
     else:
-        hypotheses = method.recognize(recognizer, corpus, known)
-    write_trn(out, hypotheses)
+        hypotheses = method.recognize(recognizer, corpus, known, **rated)
+    if format in ("srt", "vtt"):
+        written = _write_subtitles(out, corpus, hypotheses, format == "vtt", streams)
+    else:
+        written = [out]
+        if format == "trn":
+            write_trn(out, hypotheses)
+        else:
+            timed = {name: each.word_intervals for name, each in hypotheses.items()}
+            (write_ctm if format == "ctm" else write_json_lines)(out, timed)
+    for reason in sorted({each.rejected for each in hypotheses.values()} - {""}):
+        names = [name for name, each in hypotheses.items() if each.rejected == reason]
+        logger.warning("%d utterance(s) get no words (%s): %s.", len(names), reason, some(names))
     if not any(hypothesis.found for hypothesis in hypotheses.values()):
         raise InputError(f"No utterance in {data} fits the grammar, so {out} has no words.")
-    show(f"Wrote {len(hypotheses)} utterance(s) to {out}.")
+    show(f"Wrote {len(hypotheses)} utterance(s) to {some(written)}.")
     return {"words": sum(map(len, hypotheses.values()))}
+
+
+def _write_subtitles(
+    out: Path, corpus: Corpus, hypotheses: Mapping[str, Hypothesis], web: bool, streams: bool
+) -> list[Path]:
+    """One file for each recording, in which its segments have their places."""
+    recordings: dict[object, tuple[str, list[Interval]]] = {}
+    for each in corpus:
+        path, start = getattr(each.audio, "path", each.id), getattr(each.audio, "start", 0) or 0.0
+        recordings.setdefault(path, (each.id, []))[1].extend(
+            Interval(word.label, start + word.start_seconds, start + word.end_seconds)
+            for word in hypotheses[each.id].word_intervals
+        )
+    names, paths = safe_names(name for name, _ in recordings.values()), []
+    for name, words in recordings.values():
+        alone = len(recordings) == 1 or streams
+        paths.append(out if alone else out.with_suffix(f".{names[name]}{out.suffix}"))
+        write_subtitles(paths[-1], words, web)
+    return paths
 
 
 def _write_lists(path: Path, lists: Mapping[str, Sequence[Hypothesis]]) -> None:

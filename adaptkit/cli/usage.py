@@ -3,7 +3,7 @@
 import re
 from importlib.resources import files
 
-COMMANDS = ("run", "train", "adapt", "recognize", "align", "score", "lm")
+COMMANDS = ("run", "train", "adapt", "recognize", "listen", "align", "score", "lm")
 
 _MORE = """
 Paths need no quoting. `--cfg job` shows every setting, such as recipe.em.gaussians.

@@ -24,6 +24,7 @@ logger = logging.getLogger(__name__)
 MAX_SECONDS = 4 * 3600
 MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 1_000, 768_000
 OVERSHOOT_SECONDS = 0.025  # One frame: segment times are often rounded up.
+FILTER_REACH = 24  # Samples of the lower rate, on each side, that resampling reads.
 
 
 class Audio(ABC):
@@ -75,7 +76,9 @@ def resample(samples: np.ndarray, source_rate: int, target_rate: int) -> np.ndar
 def _low_pass(factor: int) -> np.ndarray:
     from scipy.signal import firwin
 
-    return firwin(48 * factor + 1, 1 / factor, window=("kaiser", 8.0)).astype(np.float32)
+    return firwin(2 * FILTER_REACH * factor + 1, 1 / factor, window=("kaiser", 8.0)).astype(
+        np.float32
+    )
 
 
 def _check_rate(sample_rate: float, name: object) -> None:

@@ -34,6 +34,7 @@ class Utterance:
     Attributes:
         words: What was said: ``None`` if that is unknown, and ``()`` if nothing was.
         origin: Where the utterance was listed, as ``file, line N``, for messages.
+        text: What ``words`` were taken from, with its punctuation.
     """
 
     id: str
@@ -41,12 +42,21 @@ class Utterance:
     speaker: str
     words: tuple[str, ...] | None = None
     origin: str = field(default="", compare=False)
+    text: str | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         if self.words is not None:
             # A sentence given as one string would otherwise be taken letter by letter.
+            if isinstance(self.words, str):
+                object.__setattr__(self, "text", self.words)
             words = split_words(self.words) if isinstance(self.words, str) else tuple(self.words)
             object.__setattr__(self, "words", words)
+
+    @property
+    def written(self) -> str:
+        """The transcript as it was given, unless ``words`` have been replaced since."""
+        given = self.text is not None and split_words(self.text) == self.words
+        return self.text if given and self.text else " ".join(self.words or ())
 
     def load(self, sample_rate: int) -> "Tensor":
         """The waveform at ``sample_rate``: ``(samples,)`` float32, on the CPU."""

@@ -58,7 +58,7 @@ def read_corpus(path: str | Path, *, need_text: bool = True, encoding: str | Non
     words = _words(entries, need_text)
     _check_speakers(entries, path)
     corpus = Corpus(
-        Utterance(entry.id, audio, entry.speaker or DEFAULT_SPEAKER, said, entry.origin)
+        Utterance(entry.id, audio, entry.speaker or DEFAULT_SPEAKER, said, entry.origin, entry.text)
         for entry, audio, said in zip(entries, _checked_audio(entries), words, strict=True)
     )
     # A folder one level too high or too low gives other speakers than were meant.

@@ -3,7 +3,7 @@
 import csv
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import soundfile
@@ -27,7 +27,11 @@ def write_manifest(corpus: Corpus, path: str | Path) -> None:
     path = Path(path).resolve()
     rows = [_row(utterance, path) for utterance in track(corpus, "Writing the manifest")]
     used = {"id", "audio", "speaker"}.union(*rows)
-    columns: list[str] = [key for key in _COLUMNS if key in used]
+    write_table(path, [key for key in _COLUMNS if key in used], rows)
+
+
+def write_table(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, str]]) -> None:
+    """CSV, or TSV by the suffix, in which no spreadsheet takes a cell for a formula."""
     with atomic_file(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
         delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
         writer = csv.DictWriter(file, columns, delimiter=delimiter, lineterminator="\n")

@@ -96,13 +96,11 @@ def compile_grammar(
     pauses = dict.fromkeys([grammar.start, *(target for _, target in copies)])
     sizes = {word: sum(len(units.columns(p)) for p in lexicon[word]) for word in numbers}
     _check_size(sum(sizes[word] for word, _ in copies) + len(pauses) * sum(units.silences))
-    lefts, rights = _contexts(grammar, lexicon, units)
-    graph = _Builder(units, lefts, rights)
-    for right in rights[grammar.start]:
-        graph.link(Graph.START, graph.junction(grammar.start, BOUNDARY, right))
+    lefts, rights = find_contexts(grammar, lexicon, units)
+    graph = GraphBuilder(units, lefts, rights)
+    graph.enter(Graph.START, grammar.start)
     for node, weight in grammar.finals.items():
-        for left in lefts[node]:
-            graph.link(graph.junction(node, left, BOUNDARY), Graph.END, weight)
+        graph.leave(node, Graph.END, weight)
     for (word, _), arcs in copies.items():
         for spelling in lexicon[word]:
             extras = (0.0, 0.0, 0.0) if usage is None else usage.log_weights(word, spelling)
@@ -117,7 +115,7 @@ def compile_grammar(
     return graph.finish(grammar.words)
 
 
-def _contexts(grammar: Grammar, lexicon: Lexicon, units: Units) -> tuple[Contexts, Contexts]:
+def find_contexts(grammar: Grammar, lexicon: Lexicon, units: Units) -> tuple[Contexts, Contexts]:
     """The units that can come just before each node, and those that can come just after it."""
     if not units.cross_word:
         return [[BOUNDARY]] * grammar.num_nodes, [[BOUNDARY]] * grammar.num_nodes
@@ -142,7 +140,7 @@ def _check_size(states: int) -> None:
         )
 
 
-class _Builder:
+class GraphBuilder:
     """Until the states have all been counted, junctions are numbered from ``2 * MAX_STATES``."""
 
     def __init__(self, units: Units, lefts: Contexts, rights: Contexts) -> None:
@@ -157,6 +155,16 @@ class _Builder:
 
     def link(self, source: int, target: int, weight: float = 0.0, label: int = -1) -> None:
         self.arcs.append((source, target, weight, label))
+
+    def leave(self, node: int, target: int, weight: float = 0.0) -> None:
+        """From a node of the grammar to what its words take for a pause."""
+        for left in self.lefts[node]:
+            self.link(self.junction(node, left, BOUNDARY), target, weight)
+
+    def enter(self, source: int, node: int) -> None:
+        """The reverse of :meth:`leave`."""
+        for right in self.rights[node]:
+            self.link(source, self.junction(node, BOUNDARY, right))
 
     def add_chain(self, columns: Sequence[int], word: int) -> tuple[int, int]:
         """Add states that follow one another. Gives the first and the last."""
@@ -226,10 +234,8 @@ class _Builder:
     def add_pause(self, node: int) -> None:
         for columns in self.units.silence_columns:
             first, last = self.add_chain(columns, -1)
-            for left in self.lefts[node]:
-                self.link(self.junction(node, left, BOUNDARY), first)
-            for right in self.rights[node]:
-                self.link(last, self.junction(node, BOUNDARY, right))
+            self.leave(node, first)
+            self.enter(last, node)
 
     def finish(self, words: tuple[str, ...]) -> WordGraph:
         count = len(self.columns)

@@ -14,6 +14,8 @@ from adaptkit.errors import InputError
 MAX_ARCS = 2_000_000
 """Readers refuse a grammar that would be larger."""
 
+_MOST_STEPS = 1_000_000
+
 
 class Arc(NamedTuple):
     """A step between nodes that takes ``word``, or no word if that is ``None``."""
@@ -71,6 +73,30 @@ class Grammar:
     def words(self) -> tuple[str, ...]:
         """The words on the arcs, sorted."""
         return tuple(sorted({arc.word for arc in self.arcs if arc.word is not None}))
+
+    @cached_property
+    def repeats(self) -> bool:
+        """Whether any sentence may be followed by any other. If that is hard to tell, false."""
+
+        def reached(nodes: Iterable[int]) -> frozenset[int]:
+            return frozenset(self._follow_epsilons(dict.fromkeys(nodes, 0.0)))
+
+        def after(nodes: frozenset[int], word: str) -> frozenset[int]:
+            return reached(a.target for node in nodes for a in self._leaving.get((node, word), ()))
+
+        # Each string is followed from the start and from the end of a sentence, side by side.
+        start, ends, steps = reached([self.start]), self.finals.keys(), 0
+        pending, seen = [(start, start)], {(start, start)}
+        while pending:
+            first, second = pending.pop()
+            if steps > _MOST_STEPS or not second or (ends & first and not ends & second):
+                return False
+            words = {arc.word for arc in self.arcs if arc.word and arc.source in first}
+            fresh = {(after(first, word), after(second, word)) for word in words}
+            fresh = (fresh | {(start, first)} if ends & first else fresh) - seen
+            pending += fresh
+            seen, steps = seen | fresh, steps + len(self.arcs)
+        return True
 
     def log_probability(self, words: Iterable[str]) -> float:
         """Weigh a sentence by its best path; ``-inf`` if the grammar does not accept it."""

@@ -80,6 +80,10 @@ class NGram(Grammar):
                 break
         return tuple(sorted(w for w, own in self._labels.items() if any(possible[k] for k in own)))
 
+    @cached_property
+    def repeats(self) -> bool:
+        return True
+
     def log_probability(self, words: Iterable[str]) -> float:
         """Weigh a sentence and its end, by the best of the labels that share a spelling."""
         scores = {self.automaton.start: 0.0}

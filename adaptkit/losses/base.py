@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from adaptkit.recognition import Recognizer
-from adaptkit.recognition.recognizer import Transcripts
+from adaptkit.recognition.decoder import Transcripts
 
 
 class SequenceLoss(nn.Module):

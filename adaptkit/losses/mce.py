@@ -11,7 +11,7 @@ from adaptkit.errors import InputError
 from adaptkit.language.compiler import WordGraph
 from adaptkit.losses.base import SequenceLoss, boosted, language_scores
 from adaptkit.recognition import Recognizer
-from adaptkit.recognition.recognizer import Transcripts
+from adaptkit.recognition.decoder import Transcripts
 from adaptkit.search import Paths
 
 

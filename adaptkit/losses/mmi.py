@@ -6,7 +6,7 @@ from torch import Tensor
 from adaptkit.checks import check_number
 from adaptkit.losses.base import SequenceLoss, boosted, language_scores
 from adaptkit.recognition import Recognizer
-from adaptkit.recognition.recognizer import Transcripts
+from adaptkit.recognition.decoder import Transcripts
 
 
 class MMILoss(SequenceLoss):

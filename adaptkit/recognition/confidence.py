@@ -111,6 +111,6 @@ def implausible_words(hypothesis: Hypothesis, model: AcousticModel) -> list[str]
     hop, found = model.front_end.hop_seconds, []
     for word, (first, end) in zip(hypothesis, hypothesis.spans, strict=True):
         seconds, expected = (end - first) * hop, usual[first:end].sum() * hop
-        if seconds < expected / 3 or seconds > max(3 * expected, 1.0):
+        if expected and not expected / 3 <= seconds <= max(3 * expected, 1.0):  # A tag has none.
             found.append(f"{word} at {first * hop:.2f} s lasts {seconds:.2f} s, not {expected:.2f}")
     return found

@@ -1,8 +1,9 @@
 """Reading words, units and times off a path."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import accumulate
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,6 +24,7 @@ class Hypothesis(Sequence[str]):
         columns: ``(T,)``, the state at each frame; -1 if there was no path.
         durations: ``(T,)``, each visit's length at its last frame, and 0 elsewhere.
         confidences: For each word, between 0 and 1, if they were asked for.
+        rejected: ``no voice`` or ``outside the grammar``, if that is why there are no words.
     """
 
     words: tuple[str, ...]
@@ -33,6 +35,7 @@ class Hypothesis(Sequence[str]):
     _units: Units = field(repr=False)
     _hop_seconds: float = field(repr=False)
     confidences: tuple[float, ...] | None = None
+    rejected: str = ""
 
     def __getitem__(self, index: Any) -> Any:
         return self.words[index]
@@ -69,9 +72,44 @@ class Hypothesis(Sequence[str]):
                 intervals.append(self._interval(names[column], began, last + 1, None))
         return intervals
 
+    def without(self, places: Collection[int], reason: str) -> Self:
+        """With silence for the words at these places. With none left, it is ``rejected``."""
+        kept = [place for place in range(len(self)) if place not in places]
+        columns, durations, rated = self.columns.copy(), self.durations.copy(), self.confidences
+        for frames in (slice(*self.spans[place]) for place in places):
+            columns[frames], durations[frames] = self._units.num_speech_columns, 0
+        return replace(
+            self,
+            words=tuple(self.words[place] for place in kept),
+            spans=tuple(self.spans[place] for place in kept),
+            columns=columns,
+            durations=durations,
+            confidences=rated and tuple(rated[place] for place in kept),
+            rejected="" if kept else reason,
+        )
+
     def _interval(self, label: str, first: int, end: int, confidence: float | None) -> Interval:
         times = (round(frame * self._hop_seconds, 6) for frame in (first, end))
         return Interval(label, next(times), next(times), confidence)
+
+
+def joined(parts: Sequence[Hypothesis]) -> Hypothesis:
+    """The hypotheses of consecutive stretches as one. It is ``found`` if any of them is."""
+    if len(parts) == 1:
+        return parts[0]
+    starts = accumulate((len(part.columns) for part in parts), initial=0)
+    spans = [(a + n, b + n) for part, n in zip(parts, starts, strict=False) for a, b in part.spans]
+    scores, rated = [part.score for part in parts if part.found], parts[0].confidences is not None
+    return replace(
+        parts[0],
+        words=tuple(word for part in parts for word in part),
+        score=sum(scores) if scores else -np.inf,
+        spans=tuple(spans),
+        columns=np.concatenate([part.columns for part in parts]),
+        durations=np.concatenate([part.durations for part in parts]),
+        confidences=tuple(c for part in parts for c in part.confidences or ()) if rated else None,
+        rejected="" if spans else max(part.rejected for part in parts),
+    )
 
 
 def read_paths(

@@ -1,7 +1,7 @@
 """Word lattices: the pruned first pass over a large vocabulary, and the graphs that it leaves."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Self
 
@@ -16,6 +16,7 @@ from adaptkit.language.usage import WordUsage
 from adaptkit.models import DecodingWeights
 from adaptkit.search import tree
 from adaptkit.search.automaton import Automaton
+from adaptkit.search.tree.following import Follower
 
 BEAM, MAX_TOKENS = 12.5, 5000
 """The defaults. The beam is in units of the language weight, which follows the emissions' range."""
@@ -75,14 +76,35 @@ class FirstPass:
         wide: bool,
     ) -> list["Lattice"]:
         """Durations count as geometric, with these ``(P,)`` means, and usage does not count."""
-        leaves = 1 / mean_durations.clamp(min=1.05)
-        durations = weights.duration * leaves.log(), weights.duration * (1 - leaves).log()
         pruning = tree.Pruning(beam, max_tokens, beam * (_WIDE if wide else _NARROW))
-        penalties = -weights.insertion_penalty * self._entries
+        scores = self._scores(mean_durations, weights)
         release_freed_memory()  # Scoring and searching each leave gaps that the other cannot use.
-        found = self._search(log_emissions, sizes, *durations, penalties, weights.language, pruning)
+        found = self._search(log_emissions, sizes, *scores, pruning)
         release_freed_memory()
         return [Lattice(self, links, size) for links, size in zip(found, sizes, strict=True)]
+
+    def follow(
+        self,
+        log_emissions: Tensor,
+        mean_durations: Tensor,
+        weights: DecodingWeights,
+        beam: float,
+        max_tokens: int,
+    ) -> Callable[[int, int], tuple[str, ...]]:
+        """The words of :meth:`Follower.advance`, over ``(T, P)`` that the caller fills in."""
+        scores, pruning = self._scores(mean_durations, weights), tree.Pruning(beam, max_tokens, 0)
+        follower = Follower(
+            self._search, self._search.task(log_emissions.numpy(), *scores, pruning)
+        )
+        words = self.language_model.vocabulary
+        return lambda *frames: tuple(words[label] or "" for label in follower.advance(*frames))
+
+    def _scores(
+        self, mean_durations: Tensor, weights: DecodingWeights
+    ) -> tuple[Tensor, Tensor, np.ndarray, float]:
+        leaves = 1 / mean_durations.clamp(min=1.05)
+        durations = weights.duration * leaves.log(), weights.duration * (1 - leaves).log()
+        return *durations, -weights.insertion_penalty * self._entries, weights.language
 
 
 class Lattice:

@@ -9,7 +9,7 @@ from adaptkit.language.compiler import WordGraph
 from adaptkit.language.units import BOUNDARY, PLACES, Units
 from adaptkit.language.usage import WordUsage
 from adaptkit.models import AcousticModel
-from adaptkit.recognition.recognizer import said
+from adaptkit.recognition.decoder import said
 from adaptkit.training import processes
 from adaptkit.training.data import Alignments
 

@@ -17,7 +17,7 @@ from adaptkit.models.projection import SpeakerTransforms
 from adaptkit.models.statistics import all_reduce
 from adaptkit.progress import track
 from adaptkit.recognition import Recognizer
-from adaptkit.recognition.recognizer import said
+from adaptkit.recognition.decoder import said
 from adaptkit.training import processes
 
 logger = logging.getLogger(__name__)

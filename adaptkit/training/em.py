@@ -13,7 +13,7 @@ from adaptkit.models import AcousticModel, DurationPrior, Durations, DurationSta
 from adaptkit.models.estimation import split_mixture, update_mixture
 from adaptkit.models.statistics import all_reduce
 from adaptkit.progress import track
-from adaptkit.recognition.recognizer import said
+from adaptkit.recognition.decoder import said
 from adaptkit.search import log_partition
 from adaptkit.training import sizes
 from adaptkit.training.data import Alignments, Tally, TrainingData, observe

@@ -21,7 +21,7 @@ from adaptkit.losses import MCELoss, SequenceLoss
 from adaptkit.models import AcousticModel, GaussianMixture, GaussianStats, MixturePrior
 from adaptkit.progress import track
 from adaptkit.recognition import Recognizer
-from adaptkit.recognition.recognizer import said
+from adaptkit.recognition.decoder import said
 from adaptkit.training.run import TrainingRun
 
 logger = logging.getLogger(__name__)

@@ -12,7 +12,7 @@ from adaptkit.language import Lexicon
 from adaptkit.models import AcousticModel
 from adaptkit.models.estimation import update_mixture
 from adaptkit.models.statistics import all_reduce
-from adaptkit.recognition.recognizer import said
+from adaptkit.recognition.decoder import said
 from adaptkit.training.data import TrainingData
 
 # Speech is taken to begin this far up from an utterance's quiet level towards its loud one.

@@ -10,7 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 from adaptkit.features import Batch
 from adaptkit.language import NGram
 from adaptkit.recognition import Recognizer
-from adaptkit.recognition.recognizer import said
+from adaptkit.recognition.decoder import said
 
 _LONG_WORDS, _FEWEST_WORDS, _PAUSE_SECONDS = 20, 4, 0.1
 

@@ -14,7 +14,7 @@ from adaptkit.models.durations import visit_scores
 from adaptkit.models.statistics import all_reduce
 from adaptkit.progress import track
 from adaptkit.recognition import Hypothesis, Recognizer
-from adaptkit.recognition.recognizer import said
+from adaptkit.recognition.decoder import said
 from adaptkit.training.data import observe
 from adaptkit.training.phrases import cut_into_phrases, gather_phrases
 from adaptkit.training.run import TrainingRun

@@ -20,7 +20,7 @@ from adaptkit.language import Arc, Grammar
 from adaptkit.losses import MCELoss, SequenceLoss, WordMCELoss
 from adaptkit.models import AcousticModel, GaussianMixture
 from adaptkit.recognition import Recognizer
-from adaptkit.recognition.recognizer import said
+from adaptkit.recognition.decoder import said
 from adaptkit.training import processes
 from adaptkit.training.data import TRAINING_SPEAKERS, Aligner, Alignments, observe
 from adaptkit.training.feature_space import change_to_canonical

@@ -20,11 +20,10 @@ def is_ample(seconds: float) -> bool:
 
 def front_end_settings(seconds: float, sample_rate: int, given: dict[str, Any]) -> dict[str, Any]:
     """The front end's arguments: those ``given``, and others where its defaults would not suit."""
+    settings: dict[str, Any] = {} if given.get("energy") == "raw" else {"level": "local"}
     if not is_ample(seconds):
-        return given
-    settings: dict[str, Any] = {"floor_db": 70.0, "normalization": "mean_variance"}
-    if given.get("energy") != "raw":
-        settings["level"] = "local"
+        return settings | given
+    settings |= {"floor_db": 70.0, "normalization": "mean_variance"}
     sized = given.keys() & {"num_filters", "num_cepstra"} or given.get("kind", "mfcc") != "mfcc"
     if sample_rate >= _WIDEBAND_RATE and not sized:
         settings |= {"num_filters": 32, "num_cepstra": 16}

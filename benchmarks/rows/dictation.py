@@ -17,7 +17,7 @@ from adaptkit.features import Batch, FeatureLoader
 from adaptkit.language.arpa import parse_arpa
 from benchmarks import librispeech, trigrams
 from benchmarks.harness import Bench, Cost, Disagreement, Result, Unavailable, row
-from benchmarks.programs import python
+from benchmarks.programs import COMMAND, measured, python
 from benchmarks.rows.speech import geometric, observed
 from benchmarks.settings import Setting, Trial, cheapest
 from benchmarks.sphinx import Sphinx
@@ -38,12 +38,6 @@ from adaptkit.language import read_grammar
 start = time.{clock}()
 read_grammar(sys.argv[1])
 print(time.{clock}() - start)
-"""
-_RECOGNIZE = "from adaptkit.cli.main import main; main()"
-_PRINT_PEAK = """
-import atexit, pathlib, re
-status = pathlib.Path("/proc/self/status")
-atexit.register(lambda: print(re.search(r"VmHWM:\\s*(\\d+)", status.read_text())[1]))
 """
 
 
@@ -145,14 +139,14 @@ def trigram_memory(bench: Bench) -> Iterator[Result]:
     if not Path("/proc/self/status").exists():
         raise Unavailable("only Linux tells a process's peak memory")
     _warm_up(Recognizer(librispeech.model(bench), adaptkit.read_grammar(arpa)), speech)
-    torch = _peak("import torch")
+    torch = measured("import torch")
     with tempfile.TemporaryDirectory() as folder:
         write_manifest(speech, f"{folder}/dev.csv")
         settings = [f"model={librispeech.model_folder(bench)}", f"grammar={arpa}"]
         settings += [f"data={folder}/dev.csv", f"device={bench.device}"]
         for trigram, target in ("first load", None), ("cached", 400):
             out = f"out={folder}/{target}.trn"
-            cost = _peak(_RECOGNIZE, "recognize", *settings, out, ADAPTKIT_CACHE=folder)
+            cost = measured(COMMAND, "recognize", *settings, out, ADAPTKIT_CACHE=folder)
             shutil.rmtree(Path(folder, "features"))
             work = f"adaptkit recognize, large trigram, {trigram}"
             yield Result(work, cost, "import torch", torch, target, "megabytes")
@@ -199,8 +193,3 @@ def _trial(
 def _describe(setting: Setting, trial: Trial, wide: Trial) -> str:
     pruning = f"beam {setting.beam:.0f}, {setting.tokens:,} tokens"
     return f"{pruning}, WER {trial.wer:.1f}% ({wide.wer:.1f}% if wide)"
-
-
-def _peak(code: str, *arguments: str, **environment: str) -> Cost:
-    kibibytes = python(_PRINT_PEAK + code, *arguments, **environment).splitlines()[-1]
-    return Cost(bytes=1024 * int(kibibytes))

@@ -99,7 +99,7 @@ def pruning(bench: Bench) -> Iterator[Result]:
 @row
 def crossover(bench: Bench) -> Iterator[Result]:
     """The recogniser's default beam beside exact search, as the vocabulary grows."""
-    from adaptkit.recognition.recognizer import _RECOGNITION_BEAM
+    from adaptkit.recognition.decoder import _RECOGNITION_BEAM
 
     for words in 200, 400, 800:
         recognizer = _with_bigram(an4.model(bench), words)

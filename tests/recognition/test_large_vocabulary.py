@@ -19,9 +19,8 @@ from adaptkit.language import Lexicon, estimate_arpa, read_grammar
 from adaptkit.language.usage import WordUsage
 from adaptkit.losses import WordMCELoss
 from adaptkit.models import TimeDelayNetwork
-from adaptkit.recognition import lattice
-from adaptkit.recognition import recognizer as recognizer_module
-from adaptkit.recognition.recognizer import said
+from adaptkit.recognition import decoder, lattice
+from adaptkit.recognition.decoder import said
 from adaptkit.training import (
     EMTrainer,
     GMMRecipe,
@@ -48,7 +47,7 @@ BASE = GMMRecipe(em=EM, iterations=3, tying=StateTying(min_frames=30, min_gain=5
 @pytest.fixture(scope="module", autouse=True)
 def _everything_is_large():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(recognizer_module, "_EXACT_STATES", 0)
+        patch.setattr(decoder, "_EXACT_STATES", 0)
         patch.setattr(sizes, "_AMPLE_SECONDS", 1)
         patch.setattr(run_module, "_SMALL_VOCABULARY", 2)
         patch.setattr(phrases, "_LONG_WORDS", 2)

@@ -14,7 +14,7 @@ from adaptkit.language import Grammar, Lexicon, Units
 from adaptkit.language.arpa import parse_arpa
 from adaptkit.language.units import PLACES
 from adaptkit.models import DecodingWeights, GammaDurations, GaussianMixture, GeometricDurations
-from adaptkit.recognition import recognizer as recognizer_module
+from adaptkit.recognition import decoder
 from adaptkit.recognition.confidence import with_lattice_posteriors, with_posteriors
 from tests.language.drawn_models import draw_model
 
@@ -25,7 +25,7 @@ LEXICON = Lexicon({"a": [["x"]], "b": [["x", "y"], ["y", "x", "z"]], "c": [["x",
 
 @pytest.fixture(autouse=True)
 def _every_grammar_is_large(monkeypatch):
-    monkeypatch.setattr(recognizer_module, "_EXACT_STATES", 0)
+    monkeypatch.setattr(decoder, "_EXACT_STATES", 0)
 
 
 def draw_tree(draw, depth=2):

@@ -7,7 +7,7 @@ import torch
 
 from adaptkit import AcousticModel, Corpus, InputError, Recognizer, train
 from adaptkit.losses import MCELoss, MMILoss, SequenceLoss
-from adaptkit.recognition.recognizer import said
+from adaptkit.recognition.decoder import said
 from adaptkit.training import (
     EMTrainer,
     GMMRecipe,

@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -130,38 +130,22 @@ class TreeSearch:
             scale: Multiplies the automaton's weights.
             pruning: The limits.
         """
-        emissions, leaves, stays = (
-            part.detach().to("cpu", torch.float32).contiguous().numpy()
-            for part in (log_emissions, log_leaves, log_stays)
-        )
-        _, frames, width = emissions.shape
-        if not leaves.shape == stays.shape == (width,) == (self._width,):
-            raise InputError(f"The emissions and durations must have {self._width} columns.")
-        if weights.shape != self.arcs.shape:
-            raise InputError(f"{len(self.arcs)} arcs, but weights of shape {weights.shape}.")
+        emissions = _array(log_emissions)
+        frames = emissions.shape[1]
         if len(lengths) != len(emissions) or not all(0 <= size <= frames for size in lengths):
             raise InputError(f"lengths must be {len(emissions)} numbers from 0 to {frames}.")
-        if not (pruning.beam > 0 and pruning.max_tokens > 0 and pruning.lattice_beam >= 0):
-            raise InputError(f"beam and max_tokens must be positive, not as in {pruning}.")
-        weights, leaves = (
-            np.pad(x.astype(np.float32), (0, LANES)) for x in (weights, leaves - stays)
-        )
+        blank = np.empty((0, emissions.shape[2]), np.float32)
+        shared = self.task(blank, log_leaves, log_stays, weights, scale, pruning)
         lattices: dict[int, Lattice] = {}
 
         def work(items: np.ndarray) -> None:
             for item in items.tolist():
                 for factor in (1 << power for power in range(_WIDENINGS + 1)):
-                    task = Task(
+                    task = shared._replace(
                         frames=lengths[item],
-                        width=width,
+                        stop=lengths[item] + 1,
                         emissions=emissions[item],
-                        stays=stays,
-                        leaves=leaves,
-                        weights=weights,
-                        # What the automaton forbids stays forbidden, even at weight 0.
-                        scale=np.float32(max(scale, 1e-20)),
                         beam=np.float32(factor * pruning.beam),
-                        lattice_beam=np.float32(pruning.lattice_beam),
                         max_tokens=min(factor * pruning.max_tokens, 1 << 62),
                     )
                     lattices[item] = self._search(task)
@@ -171,21 +155,66 @@ class TreeSearch:
         share_out(work, np.array(lengths) * 10_000)
         return [lattices[item] for item in range(len(lengths))]
 
-    def _search(self, task: Task) -> Lattice:
-        """Results do not depend on the size of the space, so it can grow until the item fits."""
+    def task(
+        self,
+        log_emissions: np.ndarray,
+        log_leaves: Tensor,
+        log_stays: Tensor,
+        weights: np.ndarray,
+        scale: float,
+        pruning: Pruning,
+    ) -> Task:
+        """One item's ``(T, P)`` float32 emissions, which are not copied, with its settings."""
+        (frames, width), leaves, stays = log_emissions.shape, _array(log_leaves), _array(log_stays)
+        if not leaves.shape == stays.shape == (width,) == (self._width,):
+            raise InputError(f"The emissions and durations must have {self._width} columns.")
+        if weights.shape != self.arcs.shape:
+            raise InputError(f"{len(self.arcs)} arcs, but weights of shape {weights.shape}.")
+        if not (pruning.beam > 0 and pruning.max_tokens > 0 and pruning.lattice_beam >= 0):
+            raise InputError(f"beam and max_tokens must be positive, not as in {pruning}.")
+        return Task(
+            frames=frames,
+            first=0,
+            stop=frames + 1,
+            width=width,
+            emissions=log_emissions,
+            stays=stays,
+            leaves=np.pad(leaves - stays, (0, LANES)),
+            weights=np.pad(weights.astype(np.float32), (0, LANES)),
+            # What the automaton forbids stays forbidden, even at weight 0.
+            scale=np.float32(max(scale, 1e-20)),
+            beam=np.float32(pruning.beam),
+            lattice_beam=np.float32(pruning.lattice_beam),
+            max_tokens=min(pruning.max_tokens, 1 << 62),
+        )
+
+    def new_space(self, task: Task) -> Space:
+        """As large as this thread has needed so far. Results do not depend on the size."""
+        own = self._own()
+        links = own["links"] * (task.frames + 1)
+        check_memory(100 * own["slots"] + 36 * links, "Narrow the beam, or split the input.")
+        return new_space(own["slots"], links, task.width)
+
+    def run(self, task: Task, space: Space) -> bool:
+        """Pass the tokens. If the space is too small for that, the next new one will be larger."""
+        own = self._own()
+        pass_tokens(task, self._stages, self._chains, self._ranked, own["tables"], space)
+        outcome = space.progress[0]["outcome"]
+        if outcome not in (DONE, UNDEFINED):
+            own["slots" if outcome == NEEDS_SLOTS else "links"] *= 2
+        return outcome in (DONE, UNDEFINED)
+
+    def _own(self) -> dict[str, Any]:
         own = self._local.__dict__
         if not own:
             own.update(tables=empty_tables(self._chains, self._ranked))
             own.update(slots=_FEWEST_SLOTS, links=_LINKS_PER_FRAME)
-        while True:
-            links = own["links"] * (task.frames + 1)
-            check_memory(100 * own["slots"] + 36 * links, "Narrow the beam, or split the input.")
-            space = new_space(own["slots"], links, task.width)
-            pass_tokens(task, self._stages, self._chains, self._ranked, own["tables"], space)
-            outcome = space.progress[0]["outcome"]
-            if outcome in (DONE, UNDEFINED):
-                return self._prune(task, space)
-            own["slots" if outcome == NEEDS_SLOTS else "links"] *= 2
+        return own
+
+    def _search(self, task: Task) -> Lattice:
+        while not self.run(task, space := self.new_space(task)):
+            pass
+        return self._prune(task, space)
 
     def _prune(self, task: Task, space: Space) -> Lattice:
         now = space.progress[0]
@@ -219,6 +248,10 @@ class TreeSearch:
             final_slacks=behind[last][ending],
             tokens=now["total_tokens"] / (task.frames + 1),
         )
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().to("cpu", torch.float32).contiguous().numpy()
 
 
 @kernel

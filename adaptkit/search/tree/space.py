@@ -44,6 +44,8 @@ class Task(NamedTuple):
     """One item and its settings."""
 
     frames: int
+    first: int  # A pass takes the times from this one ...
+    stop: int  # ... to before this. The time after the last frame ends the item.
     width: int
     emissions: np.ndarray  # (T, P)
     stays: np.ndarray  # (P,) added for every frame of a visit

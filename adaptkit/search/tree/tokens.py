@@ -43,7 +43,7 @@ _JUNCTION_BEAM = np.float32(0.6)
 def pass_tokens(
     task: Task, stages: Stages, chains: Chains, ranked: Ranked, tables: Tables, space: Space
 ) -> None:
-    """Search one item in a new space, and leave the outcome in its ``progress``."""
+    """Search on from where the space has reached, and leave the outcome in its ``progress``."""
     _search(
         pointers(task),
         pointers(stages),
@@ -59,9 +59,10 @@ def _search(
     task: Task, stages: Stages, chains: Chains, ranked: Ranked, tables: Tables, space: Space
 ) -> None:
     now, first = space.progress[0], space.points[0]
-    first.junction, first.history, first.time, first.score = chains.start, ranked.start, 0, 0
-    now.points, now.beam = 1, task.beam
-    for time in range(task.frames + 1):
+    if task.first == 0:
+        first.junction, first.history, first.time, first.score = chains.start, ranked.start, 0, 0
+        now.points, now.beam = 1, task.beam
+    for time in range(task.first, task.stop):
         now.time, now.shift = time, now.best
         now.offset += now.shift
         cutoff = _next_frame(task, stages, space)

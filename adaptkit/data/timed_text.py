@@ -1,0 +1,80 @@
+"""Writing timed words as JSON Lines and as subtitles."""
+
+import html
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import accumulate
+from pathlib import Path
+
+from adaptkit.data.corpus import Interval
+from adaptkit.files import atomic_file
+
+# A cue has at most two lines and lasts at most so long. A pause ends it.
+_LINE_LETTERS, _CUE_SECONDS, _PAUSE_SECONDS = 42, 6.0, 0.6
+# SRT has no escapes, and its players read these as markup.
+_SRT_PLAIN = str.maketrans("<>{}", "[]()")
+
+
+def word_rows(words: Sequence[Interval]) -> list[dict[str, object]]:
+    """For JSON: ``word``, ``start``, ``end``, and ``confidence`` if there is one."""
+    return [
+        {"word": each.label, "start": each.start_seconds, "end": each.end_seconds}
+        | ({} if each.confidence is None else {"confidence": round(each.confidence, 3)})
+        for each in words
+    ]
+
+
+def write_json_lines(path: str | Path, results: Mapping[str, Sequence[Interval]]) -> None:
+    """Write one object for each id, with ``id``, ``text`` and ``words``."""
+    with atomic_file(path) as temporary, temporary.open("w", encoding="utf-8") as file:
+        for name, words in results.items():
+            text = " ".join(word.label for word in words)
+            row = {"id": name, "text": text, "words": word_rows(words)}
+            print(json.dumps(row, ensure_ascii=False), file=file)
+
+
+def write_subtitles(path: str | Path, words: Sequence[Interval], web: bool) -> None:
+    """Write one recording's words as SRT, or with ``web`` as WebVTT."""
+    blocks = ["WEBVTT\n\n"] if web else []
+    for number, cue in enumerate(_cues(sorted(words, key=lambda word: word.start_seconds)), 1):
+        times = " --> ".join(_clock(t, web) for t in (cue[0].start_seconds, cue[-1].end_seconds))
+        text = _wrapped([word.label for word in cue])
+        text = html.escape(text, quote=False) if web else text.translate(_SRT_PLAIN)
+        blocks.append(f"{number}\n{times}\n{text}\n\n")
+    with atomic_file(path) as temporary:
+        temporary.write_text("".join(blocks), encoding="utf-8")
+
+
+def _cues(words: Sequence[Interval]) -> Iterator[Sequence[Interval]]:
+    first = 0
+    while first < len(words):
+        end, full = first + 1, False
+        while end < len(words) and _pause(words, end) < _PAUSE_SECONDS:
+            lines = _wrapped([word.label for word in words[first : end + 1]]).split("\n")
+            seconds = words[end].end_seconds - words[first].start_seconds
+            if full := max(map(len, lines)) > _LINE_LETTERS or seconds > _CUE_SECONDS:
+                break
+            end += 1
+        if full:  # It goes back to the longest pause of its second half.
+            end = max(range(end, (first + end) // 2, -1), key=lambda place: _pause(words, place))
+        yield words[first:end]
+        first = end
+
+
+def _pause(words: Sequence[Interval], place: int) -> float:
+    return round(words[place].start_seconds - words[place - 1].end_seconds, 3)
+
+
+def _wrapped(labels: Sequence[str]) -> str:
+    """One line if that is enough, and otherwise two that are as even as may be."""
+    *ends, total = accumulate(len(label) + 1 for label in labels)
+    if total - 1 <= _LINE_LETTERS or not ends:
+        return " ".join(labels)
+    count = min(range(len(ends)), key=lambda n: abs(2 * ends[n] - total)) + 1
+    return f"{' '.join(labels[:count])}\n{' '.join(labels[count:])}"
+
+
+def _clock(seconds: float, web: bool) -> str:
+    whole, thousandths = divmod(round(1000 * seconds), 1000)
+    clock = f"{whole // 3600:02}:{whole // 60 % 60:02}:{whole % 60:02}"
+    return f"{clock}{'.' if web else ','}{thousandths:03}"

@@ -1,0 +1,57 @@
+"""Whether a sound has a voice in it, judged with no model.
+
+A vowel has harmonics that stand out from the background and move slowly. So the test is a cepstral
+peak (Noll, 1967) of the spectrum above the background, which leaves out a steady hum.
+"""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+_WINDOW_SECONDS, _HOP_SECONDS, _BIN_HZ = 0.045, 0.0125, 15.625
+# A higher voice shows at a multiple of its period.
+_BAND_HZ, _PITCH_HZ = 1500, (55, 300)
+# Sound is judged in stretches. A recording shorter than the least may be speech throughout, and
+# so is taken to stand in silence.
+_STRETCH_SECONDS, _LEAST_SECONDS = 3.0, 1.5
+# The background is this quantile of each frequency. Only what is this many times as strong counts.
+_BACKGROUND_SHARE, _CLEAR, _FLOOR_DB = 0.3, 15, 50
+# Rain and engines reach a peak of about 0.16, and a word at 0 dB in them about 0.3. Noise that is
+# far above the background has peaks higher by the last.
+_VOWEL_FRAMES, _VOWEL_PEAK, _LOUD_ALLOWANCE = 5, 0.22, 0.15
+
+
+def has_voice(
+    samples: np.ndarray, sample_rate: int, start_seconds: float, end_seconds: float
+) -> bool:
+    """Whether there is a vowel between these times. The samples around them give the background."""
+    size = round(_STRETCH_SECONDS * sample_rate)
+    start, end = (round(seconds * sample_rate) for seconds in (start_seconds, end_seconds))
+    for first in range(start, end, 2 * size // 3):
+        left = max(min(first - size // 6, len(samples) - size), 0)
+        peaks = _pitch_peaks(samples[left : left + size], sample_rate)
+        times = left + (np.arange(len(peaks)) + _VOWEL_FRAMES) * _HOP_SECONDS * sample_rate
+        if (peaks[(start <= times) & (times < end)] >= _VOWEL_PEAK).any():
+            return True
+    return False
+
+
+def _pitch_peaks(samples: np.ndarray, rate: int) -> np.ndarray:
+    """For each frame, the mean peak along the best pitch track that starts there."""
+    size, bins = round(_WINDOW_SECONDS * rate), round(min(_BAND_HZ, rate / 2) / _BIN_HZ)
+    lacking = max(round(_LEAST_SECONDS * rate) - len(samples), 0)
+    samples = np.pad(samples - samples.mean(), (0, lacking))
+    frames = sliding_window_view(samples, size)[:: round(_HOP_SECONDS * rate)]
+    spectra = fft.rfft(frames * np.hanning(size).astype(np.float32), round(rate / _BIN_HZ))
+    power = np.square(np.abs(spectra[:, :bins]))
+    rank, floor = int(_BACKGROUND_SHARE * len(power)), power.max() * 10 ** (-_FLOOR_DB / 10) + 1e-20
+    excess = np.log1p(power / (_CLEAR * (np.partition(power, rank, axis=0)[rank] + floor)))
+
+    mean = excess.mean(1, keepdims=True)
+    longest, shortest = (round(4 * bins * _BIN_HZ / hertz) for hertz in _PITCH_HZ)
+    cepstra = 2 * fft.irfft(excess - mean, 4 * bins)[:, shortest:longest]
+    track = peaks = cepstra - _LOUD_ALLOWANCE * (mean / 3).clip(max=1)
+    for step in range(1, _VOWEL_FRAMES):
+        near = np.pad(track[:-1], ((0, 0), (1, 1)), "edge")
+        track = peaks[step:] + np.maximum(np.maximum(near[:, :-2], near[:, 2:]), track[:-1])
+    return track.max(1) / _VOWEL_FRAMES

@@ -1,0 +1,152 @@
+"""What aligning one recording found, and whether to believe it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from adaptkit.data import Corpus, Interval
+from adaptkit.data.pieces import Recording
+from adaptkit.language.reading_aloud import Token
+from adaptkit.recognition.decoder import Decoder
+from adaptkit.recognition.hypothesis import Hypothesis
+from adaptkit.recognition.tracing import Said, Trace, runs
+
+GAP_LABEL = "<untranscribed>"
+
+# A gap with less speech than this, such as a breath, passes for a pause.
+_LEAST_GAP_SECONDS = 0.25
+# What is not accounted for counts as this margin, a wrong word's, and a skipped token as this long.
+_WRONG_MARGIN, _TOKEN_SECONDS = 3.0, 0.3
+_SENTENCE_SECONDS, _EDGE_SECONDS = 10.0, 0.3
+
+
+class Unspoken(NamedTuple):
+    """Tokens in a row that were not found: the first one's place, and when they were due."""
+
+    place: int
+    labels: tuple[str, ...]
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """A transcript's tokens in time, and where it and the recording differ.
+
+    Attributes:
+        hypothesis: The words, numerals and tags that were found, with their confidences.
+        gaps: Speech that the transcript lacks.
+        unspoken: What the speech lacks.
+        score: From 1 for a perfect fit towards 0. Below a half, the fit is that of a wrong text.
+        verdict: ``ok``; ``partial`` with gaps or unspoken tokens; ``mismatch`` if the transcript
+            seems to be another recording's; or ``failed`` if there is no alignment at all.
+        reason: Why the verdict is not ``ok``.
+    """
+
+    hypothesis: Hypothesis
+    gaps: tuple[Interval, ...]
+    unspoken: tuple[Unspoken, ...]
+    score: float
+    verdict: str
+    reason: str
+    _recording: Recording = field(repr=False)
+    _trace: Trace = field(repr=False)
+
+    @classmethod
+    def of(
+        cls, trace: Trace, tokens: Sequence[Token], recording: Recording, recognizer: Decoder
+    ) -> Self:
+        frames, hop = trace.frames, recording.hop_seconds
+        hypothesis = _hypothesis(trace, tokens, recognizer)
+        gaps, unspoken = _gaps(trace, hop), _unspoken(trace.words, tokens, hop)
+        judged = frames["margin"][frames["speech"] & (frames["column"] >= 0)].astype(np.float64)
+        uncovered = int((frames["speech"] & frames["gap"]).sum())
+        skipped = sum(len(each.labels) for each in unspoken)
+        wrong = uncovered + skipped * _TOKEN_SECONDS / hop
+        doubt = max(judged.sum() + wrong * _WRONG_MARGIN, 0) / max(len(judged) + wrong, 1)
+        reasons = [f"{uncovered * hop:.1f} s of speech are not in the transcript"] * bool(gaps)
+        reasons += [f"{skipped} of {len(tokens)} words are not spoken"] * bool(skipped)
+        verdict = "partial" if reasons else "ok"
+        # A transcript of a small part of the speech is right, and so is a text of which little
+        # is read. Only if neither accounts for the other are the few matches chance.
+        strangers = uncovered > len(judged) and 2 * skipped > len(tokens)
+        if strangers or judged.sum() > len(judged) or skipped == len(tokens) > 0:
+            verdict, reasons = "mismatch", ["the transcript does not fit the speech"]
+        reason = "" if verdict == "ok" else ", and ".join(reasons)
+        score = float(0.5**doubt)
+        return cls(hypothesis, gaps, unspoken, score, verdict, reason, recording, trace)
+
+    @property
+    def word_intervals(self) -> list[Interval]:
+        """The tokens and the gaps, in order."""
+        intervals = [*self.hypothesis.word_intervals, *self.gaps]
+        return sorted(intervals, key=lambda interval: interval.start_seconds)
+
+    def sentences(self) -> Corpus:
+        """Short parts of the recording with just the words that they hold, to train or adapt on."""
+        words, frames, hop = self._trace.words, self._trace.frames, self._recording.hop_seconds
+        if self.verdict in ("mismatch", "failed"):
+            return Corpus()
+        parts, edge = [], round(_EDGE_SECONDS / hop)
+        starts = np.array([word.first for word in words])
+        for first, end in runs(frames["column"] >= 0):
+            own = words[slice(*starts.searchsorted([first, end]))]
+            while own and frames["column"][first] >= 0:
+                count = _sentence_length(own, round(_SENTENCE_SECONDS / hop))
+                said, own = own[:count], own[count:]
+                cut = (said[-1].end + own[0].first) // 2 if own else end
+                span = max(first, said[0].first - edge), min(cut, said[-1].end + edge)
+                parts.append(self._recording.part(*span, tuple(each.word for each in said)))
+                first = cut
+        return Corpus(parts)
+
+
+def _sentence_length(words: Sequence[Said], frames: int) -> int:
+    """The words up to the longest pause between one and two times ``frames`` from the start."""
+    if words[-1].end - words[0].first <= 2 * frames:
+        return len(words)
+    counts = range(1, min(len(words), frames))
+    within = [n for n in counts if frames <= words[n].first - words[0].first <= 2 * frames]
+    return max(within, key=lambda n: words[n].first - words[n - 1].end, default=1)
+
+
+def _hypothesis(trace: Trace, tokens: Sequence[Token], recognizer: Decoder) -> Hypothesis:
+    frames, model, scale = trace.frames, recognizer.model, recognizer.weights.posterior_scale
+    labels, spans = [], []
+    for token, group in groupby(trace.words, lambda word: word.token):
+        said = list(group)
+        labels.append(tokens[token].label)
+        spans.append((said[0].first, said[-1].end))
+    return Hypothesis(
+        tuple(labels),
+        -float(frames["margin"].sum(dtype=np.float64)),
+        tuple(spans),
+        frames["column"],
+        frames["duration"],
+        model.units,
+        model.front_end.hop_seconds,
+        tuple(min(float(np.exp(-scale * frames["shortfall"][a:b].mean())), 1.0) for a, b in spans),
+    )
+
+
+def _gaps(trace: Trace, hop: float) -> tuple[Interval, ...]:
+    """From the first speech to the last, between one word and the next."""
+    gaps, marked = [], trace.frames["gap"] & trace.frames["speech"]
+    edges = [0, *(edge for word in trace.words for edge in word[2:]), len(marked)]
+    for first, end in zip(edges[::2], edges[1::2], strict=True):
+        own = (first + np.flatnonzero(marked[first:end])).tolist()
+        if len(own) * hop >= _LEAST_GAP_SECONDS:
+            gaps.append(Interval(GAP_LABEL, round(own[0] * hop, 6), round((own[-1] + 1) * hop, 6)))
+    return tuple(gaps)
+
+
+def _unspoken(words: Sequence[Said], tokens: Sequence[Token], hop: float) -> tuple[Unspoken, ...]:
+    passages, following, frame = [], 0, 0
+    for token, _, _, end in [*words, Said(len(tokens), "", 0, 0)]:
+        if token > following:
+            labels = tuple(each.label for each in tokens[following:token])
+            passages.append(Unspoken(following, labels, round(frame * hop, 6)))
+        following, frame = token + 1, end
+    return tuple(passages)

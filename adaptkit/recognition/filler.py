@@ -1,0 +1,84 @@
+"""The model of any speech: a loop over an acoustic model's own units.
+
+How far a path trails the loop's best is the measure of doubt in it.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adaptkit.language import Units
+from adaptkit.models import AcousticModel
+from adaptkit.models.durations import visit_scores
+from adaptkit.search import Graph, viterbi
+
+
+class FreePaths(NamedTuple):
+    """The loop's best paths.
+
+    Attributes:
+        scores: ``(B, T)``, as :func:`frame_scores` gives them.
+        speech: ``(B, T)``, the frames that are not in silence.
+    """
+
+    scores: Tensor
+    speech: Tensor
+
+
+def filler_cost(model: AcousticModel) -> float:
+    """For a frame of speech. Right words trail the loop by less, and wrong ones by more.
+
+    The language weight is fitted to held-out speech, and is higher where a model fits it worse.
+    """
+    return 3.4 + 0.11 * model.weights.language
+
+
+def free_paths(
+    log_emissions: Tensor,
+    lengths: Tensor | None,
+    units: Units,
+    durations: tuple[Tensor, Tensor],
+    cut: bool = False,
+) -> FreePaths:
+    """If the frames are ``cut`` from a longer sound, a path may begin and end within a unit."""
+    paths = viterbi(log_emissions, _loop(units, cut), lengths, durations[0], log_tails=durations[1])
+    speech = (paths.columns >= 0) & (paths.columns < units.num_speech_columns)
+    return FreePaths(frame_scores(log_emissions, paths.columns, paths.durations, durations), speech)
+
+
+def frame_scores(
+    log_emissions: Tensor, columns: Tensor, lengths: Tensor, durations: tuple[Tensor, Tensor]
+) -> Tensor:
+    """``(B, T)``: each frame's emission, and its even share of its visit's duration score.
+
+    ``columns`` and ``lengths`` are a path's, as in ``Paths.columns`` and ``Paths.durations``.
+    """
+    shares = visit_scores(*durations, columns, lengths) / lengths.clamp(min=1)
+    frames = torch.arange(columns.shape[1], device=columns.device).expand_as(columns)
+    ends = frames.where(lengths > 0, frames[:, -1:]).flip(1).cummin(1).values.flip(1)
+    emitted = log_emissions.gather(2, columns.clamp(min=0)[..., None])[..., 0]
+    return (emitted + shares.gather(1, ends)).where(columns >= 0, 0)
+
+
+@lru_cache(maxsize=4)
+def _loop(units: Units, cut: bool) -> Graph:
+    """Any unit may follow any other, and each of its states may be in any context."""
+    count, stages = units.num_columns, dict[tuple[str, int], int]()
+    owners = units.names[: units.num_speech_columns]
+    owners += [f" {number}" for number, size in enumerate(units.silences) for _ in range(size)]
+    for stage in zip(owners, units.positions, strict=True):
+        if stage[1]:
+            stages.setdefault(stage, count + 1 + len(stages))
+    # The junction between units is the first, and the others lead to a unit's later states.
+    before, after = (
+        [stages.get((a, b + step), count) for a, b in zip(owners, units.positions, strict=True)]
+        for step in (0, 1)
+    )
+    states = np.arange(count)
+    edges = states if cut else np.array([count])
+    sources = np.concatenate([np.full(len(edges), Graph.START), edges, before, states])
+    targets = np.concatenate([edges, np.full(len(edges), Graph.END), states, after])
+    return Graph(states, sources, targets, num_junctions=len(stages) + 1)

@@ -1,0 +1,82 @@
+"""Finding the words that are only noise, and the speech that lies outside the grammar."""
+
+from functools import cache
+from itertools import groupby
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adaptkit.data import Audio
+from adaptkit.features.voice import has_voice
+from adaptkit.models import AcousticModel
+from adaptkit.recognition.filler import filler_cost, frame_scores, free_paths
+from adaptkit.recognition.hypothesis import Hypothesis
+
+NO_VOICE, OUTSIDE = "no voice", "outside the grammar"
+
+# In filler costs a frame. Clear speech gains about 2.5 over one state, and noise about nothing.
+_LEAST_GAIN = 0.75
+# Beside real words, only those that gain nothing for this long are doubted.
+_LONG_SECONDS = 0.5
+# A share of the distance from a frame's best state to its average one.
+_MOST_SHORTFALL = 0.19
+
+
+def noise_words(
+    hypothesis: Hypothesis,
+    log_emissions: Tensor,
+    scored: np.ndarray | None,
+    model: AcousticModel,
+    audio: Audio,
+) -> list[int]:
+    """The places of the words that one state explains about as well, and that have no vowel.
+
+    The first test spares a whisper, and the second speech in loud noise. ``log_emissions`` is
+    ``(T, P)``. If only some of its states were scored, ``scored (P,)`` marks them.
+    """
+    emissions, spans, hop = (
+        log_emissions.cpu().numpy(),
+        hypothesis.spans,
+        model.front_end.hop_seconds,
+    )
+    own, gains = emissions[np.arange(len(emissions)), hypothesis.columns], []
+    for first, end in spans:
+        totals = emissions[first:end].sum(0)
+        gains.append(own[first:end].sum() - (totals if scored is None else totals[scored]).max())
+    read, frames = cache(audio.read), sum(end - first for first, end in spans)
+    weak = sum(gains) < _LEAST_GAIN * filler_cost(model) * frames
+    if weak and not has_voice(read(), audio.sample_rate, 0, audio.seconds):
+        return list(range(len(spans)))
+    noise = []
+    for flat, group in groupby(range(len(spans)), lambda place: gains[place] <= 0):
+        run = list(group)
+        start, stop = hop * spans[run[0]][0], hop * spans[run[-1]][1]
+        long = hop * sum(spans[place][1] - spans[place][0] for place in run) >= _LONG_SECONDS
+        if flat and long and not has_voice(read(), audio.sample_rate, start, stop):
+            noise += run
+    return noise
+
+
+def fits_grammar(
+    hypothesis: Hypothesis,
+    log_emissions: Tensor,
+    model: AcousticModel,
+    durations: tuple[Tensor, Tensor],
+) -> bool:
+    """Whether the words beat the filler, given all their emissions ``(T, P)``."""
+    emissions, units = log_emissions[None], model.units
+    columns, visits = (
+        torch.from_numpy(part)[None].to(emissions.device, torch.int64)
+        for part in (hypothesis.columns, hypothesis.durations)
+    )
+    free = free_paths(emissions, columns.new_tensor([len(log_emissions)]), units, durations)
+    spoken = columns < units.num_speech_columns
+    speech = spoken | free.speech
+    if any(len(spelling) > 1 for spellings in model.lexicon.values() for spelling in spellings):
+        margin = (free.scores - frame_scores(emissions, columns, visits, durations)).sum()
+        return bool(margin <= filler_cost(model) * speech.sum())
+    # A loop of whole words says little that the grammar cannot, so any state may follow any other.
+    top, average = emissions.amax(2), emissions.nan_to_num(neginf=torch.nan).nanmean(2)
+    shortfall = top - emissions.gather(2, columns[..., None])[..., 0]
+    return bool((shortfall * speech).sum() <= _MOST_SHORTFALL * ((top - average) * spoken).sum())
