@@ -6,6 +6,7 @@ import adaptkit
 from adaptkit.adaptation import MAP
 from adaptkit.data import an4, fsdd
 from adaptkit.recognition import Aligner
+from adaptkit.training import GMMRecipe
 from experiments import mishaps, recordings
 
 
@@ -20,20 +21,15 @@ def loop(task):
     return adaptkit.Recognizer(adaptkit.train(task.train, adaptkit.read_lexicon(task.lexicon)))
 
 
-@pytest.fixture(scope="module")
-def whole_words(corpora):
-    task = fsdd(corpora / "fsdd")
-    return task, adaptkit.Recognizer(adaptkit.train(task.train))
-
-
 def test_an4_with_default_settings(task, loop, caplog):
     recognizer = adaptkit.Recognizer(loop.model, adaptkit.read_grammar(task.grammar))
     assert adaptkit.score(task.test, recognizer.recognize(task.test)).wer <= 12
     assert "kHz" not in caplog.text
 
 
-def test_map_removes_most_errors_of_an_unseen_speaker(whole_words):
-    task, recognizer = whole_words
+def test_map_removes_most_errors_of_an_unseen_speaker(corpora):
+    task = fsdd(corpora / "fsdd")
+    recognizer = adaptkit.Recognizer(adaptkit.train(task.train))
     before, after = (
         adaptkit.score(task.test, recognizer.recognize(task.test, profiles)).errors
         for profiles in (None, MAP().adapt(recognizer, task.adapt))
@@ -78,21 +74,12 @@ def test_bangs_quiet_talkers_and_mere_noise(task, loop, corpora):
     assert figures["noise_with_words"] <= 5
 
 
-def test_speech_that_is_no_command_is_rejected(task, loop):
-    figures = recordings.commands(loop.model, recordings.COMMANDS, task.test)
+@pytest.mark.parametrize("whole_words", [False, True])
+def test_speech_that_is_no_command_is_rejected(task, loop, whole_words):
+    quick = GMMRecipe(adaptation=None)
+    model = adaptkit.train(task.train, recipe=quick) if whole_words else loop.model
+    figures = recordings.commands(model, recordings.COMMANDS, task.test)
     assert max(figures["lost"], figures["fired"]) <= 5
-
-
-def test_whole_word_models_reject_too(whole_words, corpora):
-    task, recognizer = whole_words
-    files = sorted((corpora / "fsdd" / "recordings").glob(f"*_{task.test[0].speaker}_4?.wav"))
-    names = "zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"
-    speech = adaptkit.Corpus(
-        adaptkit.Utterance(path.stem, adaptkit.data.AudioFile(path), "s", names[int(path.name[0])])
-        for path in files
-    )
-    figures = recordings.commands(recognizer.model, names[:5], speech)
-    assert max(figures["lost"], figures["fired"]) <= 10
 
 
 @pytest.mark.parametrize("spoil", [mishaps.at_8_khz, mishaps.by_telephone])

@@ -8,6 +8,7 @@ from itertools import chain
 import torch
 
 from adaptkit.adaptation.base import Adaptation, Tensors
+from adaptkit.adaptation.cautious import Cautious
 from adaptkit.adaptation.evidence import Evidence
 from adaptkit.adaptation.steps import Steps
 from adaptkit.adaptation.trust import discounted, rivals
@@ -73,6 +74,9 @@ class Auto(Adaptation):
         for fold, judge in zip(folds, judges, strict=True):
             results.update(judge.recognize(fold))
         return results
+
+    def stream_speaker(self, recognizer: Recognizer, profile: Profile) -> Cautious:
+        return Cautious(self, recognizer, profile)
 
     def _settle(
         self, recognizer: Recognizer, folds: list[Corpus], profile: Profile, supervised: bool

@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from adaptkit.adaptation.auto import Auto
 from adaptkit.adaptation.base import Adaptation, Tensors
+from adaptkit.adaptation.cautious import Cautious
 from adaptkit.adaptation.evidence import Evidence, by_word
 from adaptkit.adaptation.running import RunningMeans, usual_confidences
 from adaptkit.adaptation.streams import Learner
@@ -21,7 +23,14 @@ from adaptkit.recognition.decoder import transcript
 
 logger = logging.getLogger(__name__)
 
-_RULES = ("auto", "verified", "always", "confident")
+_RULES = ("auto", "verified", "always", "confident", "cautious")
+_CONFIDENT_SETTINGS = (
+    "weight",
+    "relative_confidence",
+    "min_confidence",
+    "confidence_power",
+    "anchor",
+)
 _REFUSALS = {
     "unfit": "fitted no sentence of the grammar",
     "wrong": "were misrecognised",
@@ -43,8 +52,10 @@ class OnlineMAP(Adaptation):
         weight: How many frames the means are worth at each update. Less adapts faster.
         every: Update after this many accepted utterances.
         accept: Utterances that are ``verified`` against their transcripts, ``always``, or the
-            ``confident`` words of each. ``auto`` is ``verified`` if there is a transcript, and
-            ``confident`` if not. The remaining arguments bear only on ``confident``.
+            ``confident`` words of each. ``cautious`` takes the steps of :class:`Auto` instead of
+            the paper's update. ``auto`` is ``verified`` if there is a transcript. If not it is
+            ``cautious``, or ``confident`` in a chain and when ``weight`` or a later argument is
+            set. Those later ones bear only on ``confident``.
         relative_confidence: A word's posterior must reach this share of what is usual for it. A
             fixed threshold alone would starve just the words that the model fits worst.
         min_confidence: It must also reach this.
@@ -100,7 +111,7 @@ class OnlineMAP(Adaptation):
 
     def update(self, model: AcousticModel, evidence: Evidence, state: Tensors) -> Tensors:
         earlier = Profile("", "", self.name, state=state)
-        stream = Stream(self, evidence.recognizer.using(model), earlier)
+        stream = Stream(self, evidence.recognizer.using(model), earlier, chained=True)
         utterances = {u.id: u for batch in evidence.batches for u in batch.utterances}
         for name in track([n for n in evidence.hypotheses if n in evidence.weights], "On-line MAP"):
             stream._feed(_as_heard(utterances[name], evidence.supervised), evidence.weights[name])
@@ -113,24 +124,38 @@ class OnlineMAP(Adaptation):
 class Stream(Learner):
     """One speaker's running adaptation, whose size is fixed. :meth:`OnlineMAP.stream` makes it."""
 
-    def __init__(self, method: OnlineMAP, recognizer: Recognizer, profile: Profile) -> None:
+    def __init__(
+        self, method: OnlineMAP, recognizer: Recognizer, profile: Profile, chained: bool = False
+    ) -> None:
         self._method, self._base, self._start = method, recognizer, profile
         model, state = recognizer.model, profile.state
+        # The paper's update starts from whatever the cautious one has made of the model.
+        changes, frames = section(state, "cautious/changes"), float(state.get("cautious/frames", 0))
+        own = Profile(
+            profile.speaker, profile.model, "", changes, section(state, "cautious/state"), frames
+        )
+        self._cautious = None if chained else Cautious(Auto(), recognizer, own, method.every)
         fresh = RunningMeans.start(model)._asdict()
         saved = fresh | section(state, "means")
         self._running = RunningMeans(*(saved[name].to(model.device) for name in fresh))
         self._tally = {name: float(state.get(name, 0)) for name in _TALLIES}
         history = state.get("confidences", torch.zeros(2, model.units.num_columns).double())
         self._confidences = history.cpu().numpy().copy()
-        self.recognizer = recognizer.using(model.adapted(self._changes(self._running)))
+        tuned = any(getattr(method, n) != getattr(OnlineMAP, n) for n in _CONFIDENT_SETTINGS)
+        self._unverified = "confident" if chained or tuned or history.any() else "cautious"
+        self._refresh()
 
     def feed(self, utterance: Utterance) -> Hypothesis:
         """Recognise an utterance, and then learn from it if it is accepted."""
-        return self._feed(utterance, 1.0)
+        cautious = self._rule(utterance) == "cautious"
+        return super().feed(utterance) if cautious else self._feed(utterance, 1.0)
 
     def learn(self, utterance: Utterance) -> bool:
         before = self.recognizer
-        self.feed(utterance)
+        if self._rule(utterance) == "cautious":
+            self._learn_cautiously(utterance)
+        else:
+            self.feed(utterance)
         return self.recognizer is not before
 
     @property
@@ -138,7 +163,7 @@ class Stream(Learner):
         """The stream so far, to save, apply or resume.
 
         Its changes also take in the utterances that await the next update. Resuming puts those
-        back, so the result is that of a stream which never stopped.
+        back, so the result is that of a stream which never stopped, except under ``cautious``.
         """
         tally = self._tally
         latest, gain = self._update() if tally["pending"] else (self._running, tally["gain"])
@@ -149,19 +174,53 @@ class Stream(Learner):
             for name, why in _REFUSALS.items()
             if tally[name]
         )
+        state |= {f"means/{name}": value for name, value in self._running._asdict().items()}
+        first = self._cautious.profile if self._cautious else self._start
+        changes, frames = dict(first.changes), tally["frames"]
+        if self._cautious and first.frames:
+            state |= {f"cautious/changes/{name}": value for name, value in changes.items()}
+            state |= {f"cautious/state/{name}": value for name, value in first.state.items()}
+            state["cautious/frames"] = torch.tensor(first.frames, dtype=torch.float64)
+        if frames:
+            changes |= _means(latest, self._base.model.adapted(changes))
         return replace(
             self._start,
-            changes=self._changes(latest) if tally["frames"] else {},
-            state=state | {f"means/{k}": v for k, v in self._running._asdict().items()},
-            frames=tally["frames"],
-            gain=gain,
-            notes=tuple(refusals),
+            changes=changes,
+            state=state,
+            frames=frames + first.frames,
+            gain=gain if frames else first.gain,
+            notes=(*refusals, *first.notes),
         )
+
+    def _rule(self, utterance: Utterance) -> str:
+        accept = self._method.accept
+        if accept == "auto":
+            return self._unverified if utterance.words is None else "verified"
+        if accept == "verified" and utterance.words is None:
+            raise InputError(
+                f"accept=verified needs a transcript, and {utterance.id} is being recognised "
+                "without one. Use accept=auto."
+            )
+        if accept == "cautious" and self._cautious is None:
+            raise InputError("accept=cautious cannot be a step of a chain. Use auto as that step.")
+        return accept
+
+    def _learn_cautiously(self, utterance: Utterance) -> None:
+        if self._cautious and self._cautious.learn(utterance):
+            self._refresh()
+
+    @property
+    def _prior(self) -> AcousticModel:
+        return (self._cautious.recognizer if self._cautious else self._base).model
+
+    def _refresh(self) -> None:
+        changes = _means(self._running, self._prior) if self._tally["frames"] else {}
+        self.recognizer = self._base.using(self._prior.adapted(changes))
 
     @torch.no_grad()
     def _feed(self, utterance: Utterance, share: np.ndarray | float) -> Hypothesis:
         method, tally, recognizer = self._method, self._tally, self.recognizer
-        rule = _rule(method.accept, utterance)
+        rule = self._rule(utterance)
         truth = recognizer.spell(utterance.words or ()) if rule == "verified" else None
         (batch,) = recognizer.batches([utterance])
         scale = _SHARPENING * recognizer.weights.posterior_scale
@@ -189,8 +248,7 @@ class Stream(Learner):
         tally["pending"] += 1
         if tally["pending"] >= method.every:
             (self._running, tally["gain"]), tally["pending"] = self._update(), 0
-            model = self._base.model.adapted(self._changes(self._running))
-            self.recognizer = self._base.using(model)
+            self._refresh()
         return hypothesis
 
     def _trust(self, hypothesis: Hypothesis) -> list[float]:
@@ -203,25 +261,14 @@ class Stream(Learner):
         ]
 
     def _update(self) -> tuple[RunningMeans, float]:
-        model = self._base.model
+        model = self._prior
         updated = self._running.updated(model, self._method.weight)
         return updated, self._running.gain(model, updated.means(model))
 
-    def _changes(self, running: RunningMeans) -> Tensors:
-        model = self._base.model
-        values = model.mixture.encode(running.means(model))
-        return {f"emissions.{name}": value for name, value in values.items()}
 
-
-def _rule(accept: str, utterance: Utterance) -> str:
-    if accept == "auto":
-        return "confident" if utterance.words is None else "verified"
-    if accept == "verified" and utterance.words is None:
-        raise InputError(
-            f"accept=verified needs a transcript, and {utterance.id} is being recognised without "
-            "one. Use accept=confident."
-        )
-    return accept
+def _means(running: RunningMeans, model: AcousticModel) -> Tensors:
+    values = model.mixture.encode(running.means(model))
+    return {f"emissions.{name}": value for name, value in values.items()}
 
 
 def _as_heard(utterance: Utterance, supervised: bool) -> Utterance:

@@ -35,6 +35,11 @@ _PLACING_FRAMES = 9000
 # The share of the general prior's spread that a transform to canonical mixtures leaves.
 _CANONICAL_SPREAD = 0.4
 _UNSUPERVISED_WEIGHT = 0.5
+# The entries of a state that grow with the speech.
+_TOTALS = ("count", "sums", "curvature", "moves/", "TransformStats.", "DurationStats.")
+
+VOICE = ("speaker_transform", "canonical", "emissions.position")
+"""The changes that :meth:`Steps.voice` can make."""
 
 
 class Steps:
@@ -130,6 +135,11 @@ class Steps:
         prior = MixturePrior.from_moments(canonical.mixture)
         prior.spread *= _CANONICAL_SPREAD
         return prior
+
+
+def faded(state: Tensors, factor: float) -> Tensors:
+    """A state in which the speech so far counts for this share of what it did."""
+    return {k: v * factor if k.startswith(_TOTALS) else v for k, v in state.items()}
 
 
 def _added(model: AcousticModel, evidence: Evidence, state: Tensors) -> GaussianStats:

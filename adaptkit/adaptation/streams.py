@@ -1,5 +1,6 @@
 """Adapting with any method while the speech arrives."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
@@ -29,7 +30,7 @@ class Learner(ABC):
 
     @abstractmethod
     def learn(self, utterance: Utterance) -> bool:
-        """Take in an utterance, and tell whether that led to an update."""
+        """Take in an utterance, and tell whether ``recognizer`` has changed."""
 
     @property
     @abstractmethod
@@ -38,31 +39,42 @@ class Learner(ABC):
 
 
 class Blocks(Learner):
-    """Continues a profile with each block of utterances. Blocks grow as the profile does."""
+    """Continues a profile with each block of utterances. Blocks grow as the profile does.
+
+    A block has at most ``every`` utterances.
+    """
 
     def __init__(
         self,
         update: Callable[[Recognizer, Corpus, Profile], Profile],
         recognizer: Recognizer,
         profile: Profile,
+        every: float = math.inf,
     ) -> None:
         self._update, self._base, self._profile = update, recognizer, profile
+        self._every = every
         self._waiting: list[Utterance] = []
         self.recognizer = recognizer.adapted(profile)
 
     def learn(self, utterance: Utterance) -> bool:
-        name = f"{utterance.id} ({len(self._waiting) + 1})"  # The caller's ids may repeat.
-        self._waiting.append(replace(utterance, id=name, words=None))
+        self._waiting.append(self._numbered(utterance))
         known = self._profile.frames * self._base.model.front_end.hop_seconds
         due = min(max(_BLOCK_SHARE * known, _LEAST_SECONDS), _MOST_SECONDS)
-        if sum(each.audio.seconds for each in self._waiting) < due:
+        if len(self._waiting) < self._every and Corpus(self._waiting).seconds < due:
             return False
-        self._profile, self._waiting = self.profile, []
+        self._profile, self._waiting = self._latest(), []
         self.recognizer = self._base.adapted(self._profile)
         return True
 
     @property
     def profile(self) -> Profile:
+        return self._latest()
+
+    def _latest(self) -> Profile:
         if not self._waiting:
             return self._profile
         return self._update(self._base, Corpus(self._waiting), self._profile)
+
+    def _numbered(self, utterance: Utterance) -> Utterance:
+        """Without its transcript, and with an id of its own, since the caller's may repeat."""
+        return replace(utterance, id=f"{utterance.id} ({len(self._waiting) + 1})", words=None)

@@ -196,7 +196,7 @@ class Decoder:
                 found = rest
         if not (self.reject and found.words):
             return found
-        fits = fits_grammar(found, emissions, self.model, self.log_durations())
+        fits = fits_grammar(found, emissions, self.model, self.log_durations(), self.grammar)
         return found if fits else found.without(range(len(found)), OUTSIDE)
 
     def lattices(self, log_emissions: Tensor, lengths: Tensor) -> list[Lattice] | None:

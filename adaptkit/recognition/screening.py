@@ -9,6 +9,7 @@ from torch import Tensor
 
 from adaptkit.data import Audio
 from adaptkit.features.voice import has_voice
+from adaptkit.language import Grammar
 from adaptkit.models import AcousticModel
 from adaptkit.recognition.filler import filler_cost, frame_scores, free_paths
 from adaptkit.recognition.hypothesis import Hypothesis
@@ -19,8 +20,9 @@ NO_VOICE, OUTSIDE = "no voice", "outside the grammar"
 _LEAST_GAIN = 0.75
 # Beside real words, only those that gain nothing for this long are doubted.
 _LONG_SECONDS = 0.5
-# A share of the distance from a frame's best state to its average one.
-_MOST_SHORTFALL = 0.19
+# Shares of the distance from a frame's best state to its average one. Whole words may fall further
+# short if the filler finds none better, by as much as it has others to choose from.
+_MOST_SHORTFALL, _UNRIVALLED_SHORTFALL, _UNRIVALLED_COSTS = 0.19, 0.2, 0.2
 
 
 def noise_words(
@@ -63,6 +65,7 @@ def fits_grammar(
     log_emissions: Tensor,
     model: AcousticModel,
     durations: tuple[Tensor, Tensor],
+    grammar: Grammar,
 ) -> bool:
     """Whether the words beat the filler, given all their emissions ``(T, P)``."""
     emissions, units = log_emissions[None], model.units
@@ -73,10 +76,13 @@ def fits_grammar(
     free = free_paths(emissions, columns.new_tensor([len(log_emissions)]), units, durations)
     spoken = columns < units.num_speech_columns
     speech = spoken | free.speech
+    margin = (free.scores - frame_scores(emissions, columns, visits, durations)).sum()
+    costs = float(margin / speech.sum()) / filler_cost(model)
     if any(len(spelling) > 1 for spellings in model.lexicon.values() for spelling in spellings):
-        margin = (free.scores - frame_scores(emissions, columns, visits, durations)).sum()
-        return bool(margin <= filler_cost(model) * speech.sum())
+        return costs <= 1
     # A loop of whole words says little that the grammar cannot, so any state may follow any other.
     top, average = emissions.amax(2), emissions.nan_to_num(neginf=torch.nan).nanmean(2)
-    shortfall = top - emissions.gather(2, columns[..., None])[..., 0]
-    return bool((shortfall * speech).sum() <= _MOST_SHORTFALL * ((top - average) * spoken).sum())
+    shortfall = (top - emissions.gather(2, columns[..., None])[..., 0]) * speech
+    rivals = max(1 - len(grammar.words) / len(units.lengths), 0) * (costs <= _UNRIVALLED_COSTS)
+    most = _MOST_SHORTFALL + rivals * _UNRIVALLED_SHORTFALL
+    return bool(shortfall.sum() <= most * ((top - average) * spoken).sum())

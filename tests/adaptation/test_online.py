@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 from adaptkit import InputError, Profile, Recognizer
-from adaptkit.adaptation import MAP, Chain, DurationMAP, Evidence, OnlineMAP
+from adaptkit.adaptation import MAP, Chain, DurationMAP, Evidence, Learner, OnlineMAP
 from adaptkit.adaptation.running import RunningMeans
 from adaptkit.data import AudioArray, Corpus
 from adaptkit.models import GaussianMixture, GaussianStats
@@ -89,12 +89,12 @@ def test_a_profile_is_a_snapshot(recognizer, speech):
 
 def test_neither_memory_nor_the_disk_grows(recognizer, speech, tmp_path, monkeypatch):
     monkeypatch.setenv("ADAPTKIT_CACHE", str(tmp_path))
-    stream, sizes = OnlineMAP(every=2).stream(recognizer, "someone"), []
+    stream, sizes = OnlineMAP(every=2, accept="confident").stream(recognizer, "someone"), []
     samples = speech[0].audio.read()
     for number in range(12):
         audio = AudioArray(samples[number:], 8000)
         stream.feed(replace(speech[0], id=str(number), audio=audio, words=None))
-        held = {k: v for k, v in vars(stream).items() if not isinstance(v, Recognizer)}
+        held = {k: v for k, v in vars(stream).items() if not isinstance(v, Recognizer | Learner)}
         sizes.append(len(pickle.dumps(held)))
     assert sizes[11] == pytest.approx(sizes[3], abs=200)
     assert not stream.recognizer.model.mixture.means.requires_grad
@@ -112,9 +112,9 @@ def test_verification_takes_only_what_was_recognised_correctly(recognizer, speec
 
 
 def test_recognition_adapts_as_it_goes_and_never_reads_a_transcript(recognizer, speech):
-    method = OnlineMAP(every=2)
+    method = OnlineMAP(every=2, accept="confident")
     found = list(method.recognize(recognizer, speech).values())
-    _, expected = fed(replace(method, accept="confident"), recognizer, untranscribed(speech))
+    _, expected = fed(method, recognizer, untranscribed(speech))
     assert [h.score for h in found] == [h.score for h in expected]
     plain = [h.score for h in recognizer.recognize(speech).values()]
     assert [h.score for h in found[:2]] == pytest.approx(plain[:2])
@@ -161,7 +161,7 @@ def test_guessed_words_move_the_unheard_ones_too(digit_model):
 
 @pytest.mark.parametrize("supervised", [True, False])
 def test_adapt_and_a_chain_hear_the_speech_in_its_order(recognizer, speech, supervised):
-    method, speaker = OnlineMAP(every=2), speech[0].speaker
+    method, speaker = OnlineMAP(every=2, weight=9), speech[0].speaker
     stream, _ = fed(method, recognizer, speech if supervised else untranscribed(speech), speaker)
     assert_same(method.adapt(recognizer, speech, supervised=supervised)[speaker], stream.profile)
     chain, profiles = Chain(method, DurationMAP()), None

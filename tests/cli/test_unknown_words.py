@@ -23,7 +23,7 @@ def folder(digits, tmp_path_factory):
     train(corpus, lexicon, RECIPE, out=folder / "model", guess_unknown=True, device="cpu")
     write_manifest(corpus, folder / "train.csv")
     first, second, third = read_corpus(folder / "train.csv")[:3]
-    odd = [replace(first, words=("ten", "one")), replace(second, words=("10", "one"))]
+    odd = [replace(first, words=("ten", "one")), replace(second, words=("десять", "one"))]
     write_manifest(Corpus([*odd, third]), folder / "odd.csv")
     return folder
 
@@ -49,7 +49,7 @@ def test_train_names_the_option_and_takes_corrections_back(adaptkit, folder):
 @pytest.mark.parametrize("command", ["align", "adapt"])
 def test_transcripts_are_guessed_before_any_is_skipped(adaptkit, folder, command):
     common = {"model": folder / "model", "data": folder / "odd.csv", "guess_unknown": "true"}
-    assert "10: a numeral" in adaptkit(command, **common, out="o", status=1)
+    assert "десять" in adaptkit(command, **common, out="o", status=1)
     assert "Skipping 1 of 3" in adaptkit(command, **common, out="o", skip_unknown="true")
     assert read_lexicon("o/guesses.txt").to_dict() == {"ten": [list("ten")]}
 
