@@ -17,6 +17,9 @@ from experiments.study import Settings, Study, launch
 RECIPE = HybridRecipe(degraded=6, trainer=network_trainer(0.005, 28))
 # One speaker in so many is held out until the last stage. Left to chance, most would be AN4's.
 _HELD_OUT = {"mini_librispeech": 20, "speechocean": 8, "an4": 37}
+# Training tunes its weights under a trigram of its own transcripts, on mostly short sentences.
+# These gave fewer errors on LibriSpeech's dev speakers, under a general trigram.
+_WEIGHTS = {"language": 6.0, "insertion_penalty": 4.0, "duration": 0.5, "posterior_scale": 0.13}
 
 
 @dataclass
@@ -69,7 +72,8 @@ def pack(trained: Path, folder: Path) -> None:
         for word, variants in usage["variants"].items()
     }
     usage["variants"] = {word: variants for word, variants in rarer.items() if variants}
-    storage.write_model(folder, description | {"lexicon": ENGLISH, "grammar": ENGLISH}, tensors)
+    named = {"lexicon": ENGLISH, "grammar": ENGLISH}
+    storage.write_model(folder, description | named | {"weights": _WEIGHTS}, tensors)
 
 
 if __name__ == "__main__":

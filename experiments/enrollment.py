@@ -48,6 +48,7 @@ def experiment(study: Study[EnrollmentSettings]) -> float:
     for own in speech.by_speaker().values():  # All the profiles at once would fill the memory.
         test += own[_SENTENCES:]
         after |= recognizer.recognize(own[_SENTENCES:], Auto().adapt(recognizer, own[:_SENTENCES]))
+        print(f"{len(test) // _SENTENCES} of {len(speech.speakers)} speakers", end="\r", flush=True)
     unadapted = study.score(f"{settings.split}-unadapted", test, recognizer.recognize(test))
     adapted = study.score(f"{settings.split}-adapted", test, after)
 

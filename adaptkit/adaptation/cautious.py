@@ -24,8 +24,8 @@ class Cautious(Blocks):
 
     A word whose states are adapted comes to fit the speaker, and then takes the speech of a rival
     that is not. So the labels come from a model with only the changes that move all states alike.
-    While the adapted model explains the recent speech worse than the unadapted model does, that model
-    recognises, and the profile learns nothing.
+    While the adapted model explains the recent speech worse than the unadapted one, the unadapted
+    one recognises, and the profile learns nothing.
     """
 
     def __init__(

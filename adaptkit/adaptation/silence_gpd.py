@@ -117,7 +117,7 @@ class SilenceGPD(Adaptation):
         start = learner.offsets
         for utterance in track(corpus, profile.speaker):
             batch = learner.hear(utterance, supervised=False)
-            (results[utterance.id],) = learner.recognizer.decode(batch)
+            (results[utterance.id],) = learner.recognizer.hear(batch)
             if not self.long_term:
                 learner.move_to(start)
         if lost := [name for name, hypothesis in results.items() if not hypothesis.found]:

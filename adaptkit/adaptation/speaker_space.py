@@ -82,6 +82,8 @@ class SpeakerSpace(Adaptation):
         emissions, units = _speaker_space(model)
         if self.mode == "continuous":
             return super().recognize_speaker(recognizer, corpus, profile)
+        if recognizer.reject:
+            raise InputError(f"mode={self.mode} cannot reject speech. Use mode=continuous.")
         centers, log_priors = self._regions(units, profile.state)
         search, results = None, {}
         for utterance in track(corpus, profile.speaker):

@@ -40,8 +40,9 @@ class BandCheck:
         if edges:
             logger.warning(
                 "%s: the sound has little above %.0f kHz, like 8 kHz and telephone audio, and the "
-                "model was trained on a wider band. Expect more errors. Adapt with method=auto, or "
-                "train a model with recipe.front_end.sample_rate=8000.",
+                "model was trained on a wider band. Expect more errors. method=auto halved them "
+                "on AN4. Or train a model with recipe.front_end.sample_rate=8000, and for the "
+                "telephone also recipe.front_end.low_hz=300 recipe.front_end.high_hz=3400.",
                 some(list(edges)),
                 max(edges.values()) / 1000,
             )

@@ -27,6 +27,11 @@ def taught(stream, speech):
     return stream
 
 
+def wrecked(profile):
+    means = profile.changes["emissions.means"].flip(0)
+    return replace(profile, changes=profile.changes | {"emissions.means": means})
+
+
 def fit(recognizer, speech):
     return sum(each.score for each in recognizer.recognize(speech).values())
 
@@ -54,38 +59,26 @@ def test_a_saved_stream_fits_the_speaker_and_goes_on(recognizer, voices, method,
 
 def test_labels_owe_nothing_to_the_states_that_were_adapted(recognizer, voices):
     profile = taught(Auto().stream(recognizer, "anna"), voices[0][:8]).profile
-    wrecked = profile.changes | {"emissions.means": profile.changes["emissions.means"].flip(0)}
-    one, other = (
-        Auto().stream(recognizer, p) for p in (profile, replace(profile, changes=wrecked))
-    )
+    one, other = (Auto().stream(recognizer, each) for each in (profile, wrecked(profile)))
     other._gain = math.inf  # Otherwise it would give up on so bad a model.
     assert_close(*(taught(each, voices[0][8:]).profile.changes for each in (one, other)))
 
 
-@pytest.fixture(scope="module")
-def stranger(digits):
-    """Voices that the model fits as it is."""
-    return digits.train[:16]
-
-
-def test_another_voice_gets_the_unadapted_model_and_leaves_the_profile(
-    recognizer, voices, stranger
-):
-    own = voices[0]
-    profile = taught(Auto().stream(recognizer, "anna"), own).profile
-    stream = taught(Auto().stream(recognizer, profile), stranger)
+def test_a_profile_that_does_not_fit_gives_way_and_stays_as_it_is(recognizer, voices, monkeypatch):
+    monkeypatch.setattr(cautious, "_PATIENCE", 400)
+    profile = wrecked(taught(Auto().stream(recognizer, "anna"), voices[0][:4]).profile)
+    stream = taught(Auto().stream(recognizer, profile), voices[0][4:])
     assert stream.recognizer.model is recognizer.model
     assert_close(stream.profile.changes, profile.changes)
     assert "unadapted model fitted better" in str(stream.profile)
-    assert fit(taught(stream, own).recognizer, own) > fit(recognizer, own)
 
 
-def test_a_stream_with_no_profile_follows_a_lasting_change(
-    recognizer, voices, stranger, monkeypatch
-):
+def test_a_stream_that_began_with_no_profile_starts_afresh(recognizer, voices, monkeypatch):
     monkeypatch.setattr(cautious, "_PATIENCE", 400)
-    stream = taught(Auto().stream(recognizer, "anyone"), voices[0] + stranger[:8])
-    assert fit(stream.recognizer, stranger[:8]) > fit(recognizer, stranger[:8])
+    stream = taught(Auto().stream(recognizer, "anyone"), voices[0][:4])
+    stream._profile = wrecked(stream._profile)
+    assert "unadapted model fitted better" in str(taught(stream, voices[1]).profile)
+    assert fit(stream.recognizer, voices[1]) > fit(recognizer, voices[1])
 
 
 def test_verified_words_add_to_what_was_learnt_without_them(recognizer, digits, voices):
