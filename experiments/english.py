@@ -20,6 +20,8 @@ _HELD_OUT = {"mini_librispeech": 20, "speechocean": 8, "an4": 37}
 # Training tunes its weights under a trigram of its own transcripts, on mostly short sentences.
 # These gave fewer errors on LibriSpeech's dev speakers, under a general trigram.
 _WEIGHTS = {"language": 6.0, "insertion_penalty": 4.0, "duration": 0.5, "posterior_scale": 0.13}
+# Its bias beside pauses on those speakers, by ``experiments.boundaries split=dev``.
+_OVERHANG = 2, 5
 
 
 @dataclass
@@ -72,7 +74,7 @@ def pack(trained: Path, folder: Path) -> None:
         for word, variants in usage["variants"].items()
     }
     usage["variants"] = {word: variants for word, variants in rarer.items() if variants}
-    named = {"lexicon": ENGLISH, "grammar": ENGLISH}
+    named = {"lexicon": ENGLISH, "grammar": ENGLISH, "overhang": _OVERHANG}
     storage.write_model(folder, description | named | {"weights": _WEIGHTS}, tensors)
 
 

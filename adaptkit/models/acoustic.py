@@ -74,6 +74,8 @@ class AcousticModel(nn.Module):
         speaker_transform: ``(F, F + 1)``, set only by adaptation.
         usage: The probabilities of pronunciations and pauses, if training estimated them.
         grammar: ``english`` makes the general English language model the default grammar.
+        overhang: The frames by which its words start early after a pause, and end late before
+            one. Word and phone times are corrected for it.
     """
 
     speaker_transform: Tensor | None
@@ -98,6 +100,7 @@ class AcousticModel(nn.Module):
         self.priors = nn.ModuleDict()
         self.usage: WordUsage | None = None
         self.grammar: str | None = None
+        self.overhang: tuple[int, int] = (0, 0)
         self.register_buffer("speaker_transform", None)
         if (emissions.num_states, self.durations.num_states) != (units.num_columns, speech):
             raise InputError(
@@ -211,6 +214,7 @@ class AcousticModel(nn.Module):
             "lexicon": storage.describe_lexicon(self.lexicon),
             "usage": self.usage and vars(self.usage),
             "grammar": self.grammar,
+            "overhang": self.overhang,
             "weights": asdict(self.weights),
             "priors": {name: storage.describe(prior) for name, prior in self.priors.items()},
             **{name: storage.describe(part) for name, part in parts.items()},
@@ -247,6 +251,7 @@ class AcousticModel(nn.Module):
             if usage := description.get("usage"):
                 model.usage = WordUsage(**usage)
             model.grammar = description.get("grammar")
+            model.overhang = tuple(description.get("overhang", (0, 0)))
             model.speaker_transform = tensors.get("speaker_transform")
             model.load_state_dict(tensors, assign=True)
         return model.to(checked_device(device)).eval()

@@ -128,6 +128,7 @@ def _hypothesis(trace: Trace, tokens: Sequence[Token], recognizer: Decoder) -> H
         model.units,
         model.front_end.hop_seconds,
         tuple(min(float(np.exp(-scale * frames["shortfall"][a:b].mean())), 1.0) for a, b in spans),
+        _overhang=model.overhang,
     )
 
 

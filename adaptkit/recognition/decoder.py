@@ -342,7 +342,7 @@ class Decoder:
     ) -> list[Hypothesis]:
         """The words of :meth:`best_paths`, given each item's number of frames."""
         graphs = self.graphs(transcripts) * (len(sizes) if transcripts is None else 1)
-        return read_paths(paths, graphs, sizes, self.model.units, self.model.front_end.hop_seconds)
+        return read_paths(paths, graphs, sizes, self.model)
 
     def read_strings(
         self, paths: Paths, batch: Batch | Sequence[int], lattices: Sequence[Lattice] | None = None
@@ -354,8 +354,7 @@ class Decoder:
             Paths(*(part.flatten(0, 1) for part in paths)),
             [graph for graph in graphs for _ in range(count)],
             [size for size in sizes for _ in range(count)],
-            self.model.units,
-            self.model.front_end.hop_seconds,
+            self.model,
         )
         return [flat[first : first + count] for first in range(0, len(flat), count)]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import accumulate
 from typing import Any, Self
 
@@ -10,6 +11,7 @@ import numpy as np
 from adaptkit.data import Interval
 from adaptkit.language.compiler import WordGraph
 from adaptkit.language.units import Units
+from adaptkit.models import AcousticModel
 from adaptkit.search import Paths
 
 
@@ -20,7 +22,8 @@ class Hypothesis(Sequence[str]):
     Attributes:
         words: In the lexicon's spelling.
         score: The path's weighted log score; ``-inf`` if there was no path.
-        spans: Each word's first frame and the frame after its last.
+        spans: Each word's first frame and the frame after its last. The intervals are these, less
+            the model's ``overhang``.
         columns: ``(T,)``, the state at each frame; -1 if there was no path.
         durations: ``(T,)``, each visit's length at its last frame, and 0 elsewhere.
         confidences: For each word, between 0 and 1, if they were asked for.
@@ -36,6 +39,7 @@ class Hypothesis(Sequence[str]):
     _hop_seconds: float = field(repr=False)
     confidences: tuple[float, ...] | None = None
     rejected: str = ""
+    _overhang: tuple[int, int] = field(default=(0, 0), repr=False)
 
     def __getitem__(self, index: Any) -> Any:
         return self.words[index]
@@ -62,15 +66,31 @@ class Hypothesis(Sequence[str]):
     @property
     def unit_intervals(self) -> list[Interval]:
         """The phones, or the words again for whole-word units. Silence is left out."""
+        return [self._interval(*unit, None) for unit in self._unit_spans()]
+
+    def _unit_spans(self) -> list[tuple[str, int, int]]:
         names, positions, lengths = self._units.names, self._units.positions, self._units.lengths
-        intervals, began = [], 0
+        spans, began = [], 0
         for last in np.flatnonzero(self.durations).tolist():
             column = self.columns[last]
             if positions[column] == 0:
                 began = last + 1 - int(self.durations[last])
             if names[column] and positions[column] == lengths[names[column]] - 1:
-                intervals.append(self._interval(names[column], began, last + 1, None))
-        return intervals
+                spans.append((names[column], began, last + 1))
+        return spans
+
+    @cached_property
+    def _corrected(self) -> dict[int, int]:
+        """Where the boundaries beside pauses belong. A unit gives up less than half its frames."""
+        (before, after), moved = self._overhang, {}
+        silent = np.append(self.columns >= self._units.num_speech_columns, False)
+        for _, first, end in self._unit_spans() if before or after else ():
+            spare = (end - first - 1) // 2
+            if silent[first - 1]:
+                moved[first] = first + min(before, spare)
+            if silent[end]:
+                moved[end] = end - min(after, spare)
+        return moved
 
     def without(self, places: Collection[int], reason: str) -> Self:
         """With silence for the words at these places. With none left, it is ``rejected``."""
@@ -89,7 +109,8 @@ class Hypothesis(Sequence[str]):
         )
 
     def _interval(self, label: str, first: int, end: int, confidence: float | None) -> Interval:
-        times = (round(frame * self._hop_seconds, 6) for frame in (first, end))
+        frames = (self._corrected.get(frame, frame) for frame in (first, end))
+        times = (round(frame * self._hop_seconds, 6) for frame in frames)
         return Interval(label, next(times), next(times), confidence)
 
 
@@ -116,15 +137,14 @@ def read_paths(
     paths: Paths,
     graphs: Sequence[WordGraph],
     sizes: Sequence[int],
-    units: Units,
-    hop_seconds: float,
+    model: AcousticModel,
 ) -> list[Hypothesis]:
     """One hypothesis for each row of ``paths``, given its graph and its number of frames."""
     columns, durations, entries = (
         part.cpu().numpy().astype(np.int32)
         for part in (paths.columns, paths.durations, paths.arcs[..., -1])
     )
-    hypotheses = []
+    hypotheses, units = [], model.units
     for row, (score, graph, size) in enumerate(
         zip(paths.score.tolist(), graphs, sizes, strict=True)
     ):
@@ -143,7 +163,8 @@ def read_paths(
                 columns[row, :size],
                 durations[row, :size],
                 units,
-                hop_seconds,
+                model.front_end.hop_seconds,
+                _overhang=model.overhang,
             )
         )
     return hypotheses

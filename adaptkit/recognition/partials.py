@@ -30,12 +30,11 @@ def start_guessing(decoder: Decoder, log_emissions: Tensor) -> Guess:
     graph = _open_ended(decoder.compiled).weighted(weights.language, weights.insertion_penalty)
     table, tails = (part.cpu() for part in decoder.log_durations())
     limit = decoder.recognition_beam(graph)
-    units, hop = decoder.model.units, decoder.model.front_end.hop_seconds
 
     def guess(settled: int, available: int) -> tuple[str, ...]:
         emissions = log_emissions[None, :available]
         paths = viterbi(emissions, graph.graph, None, table, log_tails=tails, beam=limit)
-        return read_paths(paths, [graph], [available], units, hop)[0].words
+        return read_paths(paths, [graph], [available], decoder.model)[0].words
 
     return guess
 

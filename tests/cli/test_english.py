@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 import shutil
+from dataclasses import astuple
 from pathlib import Path
 
 import pytest
@@ -69,6 +70,19 @@ def test_it_knows_digits_from_another_corpus_at_another_rate(model, corpora):
     strings = fsdd_strings(corpora / "fsdd", ["jackson", "theo"], range(3), 3)
     digits = Grammar.loop({word for utterance in strings for word in utterance.words})
     assert score(strings, Recognizer(model, digits).recognize(strings)).wer <= 15
+
+
+def test_its_words_end_where_the_sound_does(model, digits, tmp_path):
+    found, late = Recognizer(model).align(digits.test), []
+    for utterance in digits.test:
+        own, truth = found[utterance.id], utterance.audio.word_intervals
+        late.append(own.word_intervals[-1].end_seconds - truth[-1].end_seconds)
+        edges = {edge for unit in own.unit_intervals for edge in astuple(unit)[1:3]}
+        assert {edge for word in own.word_intervals for edge in astuple(word)[1:3]} <= edges
+        assert all(unit.start_seconds < unit.end_seconds for unit in own.unit_intervals)
+    assert abs(sum(late) / len(late)) < 0.06  # The path itself ends 0.09 s late.
+    model.save(tmp_path / "copy")
+    assert AcousticModel.load(tmp_path / "copy").overhang == model.overhang
 
 
 def test_its_units_can_be_recognised(model, speech):
