@@ -21,8 +21,12 @@ from adaptkit.recognition.tracing import runs
 
 PAUSE_SECONDS = 0.4
 
-# In frames: a step; what the newest frames are scored with; and what is judged to be speech or not.
-_BLOCK, _SCORING_CONTEXT, _JUDGED = 16, 40, 80
+# In frames: the least and the most in a step, and the newest, which the next step scores again.
+_LEAST_STEP, _MOST_STEP, _UNSETTLED = 8, 32, 16
+# The frames that those are scored with; those that are judged to be speech or not; and their edge.
+_SCORING_CONTEXT, _JUDGED, _EDGE = 40, 80, 5
+# Speech must beat silence by this much a frame. A loop of all units can explain any hum or breath.
+_SPEECH_MARGIN = 2.0
 # The past that normalises the newest frames, and that which normalises a whole sentence.
 _RECENT_SECONDS, _HISTORY_SECONDS = 4.0, 10.0
 _LEAD_SECONDS = 0.5
@@ -74,9 +78,9 @@ class Heard:
 class Listener:
     """Takes samples in pieces, and gives results. :meth:`Recognizer.listen` makes it.
 
-    It works in fixed steps, so the results do not depend on the sizes of the pieces. Each step
-    scores the newest frames, extends the partial result and looks for a pause. At a pause, the
-    sentence is recognised as a file would be, with the sound before it to set the level.
+    The sound alone sets its steps, so the results do not depend on the sizes of the pieces. Each
+    step scores the newest frames, extends the partial result and looks for a pause. At a pause,
+    the sentence is recognised as a file would be, with the sound before it to set the level.
 
     Attributes:
         recognizer: Assign an adapted copy at any time.
@@ -96,14 +100,14 @@ class Listener:
         self._hop_seconds = front_end.hop_seconds
         self._hop, self.step_seconds = (
             round(self._hop_seconds * self._rate),
-            _BLOCK * self._hop_seconds,
+            _LEAST_STEP * self._hop_seconds,
         )
         self._pause = max(self._frames(pause_seconds), 2)
-        room = self._frames(_LONGEST_SECONDS) + 2 * _BLOCK
+        room = self._frames(_LONGEST_SECONDS) + _MOST_STEP
         self._emissions = torch.empty(room, recognizer.model.units.num_columns)
         self._speech = np.zeros(room, bool)
         self._guess: Guess | None = None
-        self._start = self._now = 0
+        self._start, self._now, self._step = 0, 0, _MOST_STEP
         self._shown: tuple[str, ...] | None = None
         self._voiced = self._finished = False
 
@@ -130,35 +134,35 @@ class Listener:
             raise InputError("The samples hold NaN or infinite values.")
         self._samples.add(samples, last)
         self._finished, results = last, []
-        while (step := min(self._samples.count // self._hop - self._now, _BLOCK)) > 0:
-            if step < _BLOCK and not last:
+        while (step := min(self._samples.count // self._hop - self._now, self._step)) > 0:
+            if step < self._step and not last:
                 break
             self._now += step
-            self._score()
+            self._score(step + _UNSETTLED)
             results += self._decide()
             self._samples.forget((self._start - self._frames(_HISTORY_SECONDS)) * self._hop)
         if last and self._speech[: self._now - self._start].any():
             results += self._conclude(self._now - self._start)
         return results
 
-    def _score(self) -> None:
-        """Score the newest block, and again the one before it, now that its future is known."""
+    def _score(self, frames: int) -> None:
+        """Score the newest frames, and tell speech from silence."""
         model, size = self.recognizer.model, self._now - self._start
         features = self._features(self._now - self._frames(_RECENT_SECONDS))
-        features = features[:, -2 * _BLOCK - _SCORING_CONTEXT :]
-        lengths, fresh = (
-            torch.tensor([features.shape[1]], device=model.device),
-            min(2 * _BLOCK, size),
-        )
+        features, fresh = features[:, -frames - _SCORING_CONTEXT :], min(frames, size)
+        lengths = torch.tensor([features.shape[1]], device=model.device)
         self._emissions[size - fresh : size] = model(features, lengths)[0, -fresh:]
         first = max(size - _JUDGED, 0)
         table, tails = (part.cpu() for part in self.recognizer.log_durations())
-        recent = self._emissions[None, first:size]
+        recent = self._emissions[None, first:size].clone()
+        recent[..., model.units.num_speech_columns :] += _SPEECH_MARGIN
         speech = free_paths(recent, None, model.units, (table, tails), cut=True).speech[0].numpy()
+        # A unit that is cut short pays nothing for its length, so any last frames can pass for one.
+        speech[-_EDGE:] &= speech[-_EDGE:][0]
         self._speech[first:size] = speech
 
     def _decide(self) -> list[Heard]:
-        size = self._now - self._start
+        size, self._step = self._now - self._start, _MOST_STEP
         spoken = np.flatnonzero(self._speech[:size])
         if not len(spoken) and not self._shown:
             self._drop(max(size - self._frames(_LEAD_SECONDS), 0))
@@ -166,7 +170,9 @@ class Listener:
         quiet = size - 1 - spoken.max(initial=-1)
         needed = self._pause // 2 if size >= self._frames(_LONG_SECONDS) else self._pause
         if quiet >= needed and (quiet >= _UNFINISHED * needed or self._is_sentence()):
-            return self._conclude(size - min(needed // 3, _BLOCK))
+            return self._conclude(size - min(needed // 3, _UNSETTLED))
+        # A step costs much the same whatever its length, so it lasts until the sentence could end.
+        self._step = min(max(needed - quiet, _LEAST_STEP), _MOST_STEP)
         if size >= self._frames(_LONGEST_SECONDS):
             half = self._speech[size // 2 : size]
             pauses = [(a, b) for a, b in runs(half) if not half[a]] or [(len(half), len(half))]
@@ -175,7 +181,7 @@ class Listener:
         if not self._has_voice():
             return []
         self._guess = self._guess or start_guessing(self.recognizer, self._emissions)
-        words = self._guess(size - _BLOCK, size)
+        words = self._guess(size - _UNSETTLED, size)
         if words == (self._shown or ()):
             return []
         self._shown = words
@@ -191,7 +197,7 @@ class Listener:
         if self.recognizer.vad and not self._voiced:
             samples = self._sound(self._now - self._frames(_RECENT_SECONDS), self._now)
             seconds = len(samples) / self._rate
-            since = min(2 * _BLOCK, self._now - self._start) * self._hop_seconds
+            since = min(_MOST_STEP + _UNSETTLED, self._now - self._start) * self._hop_seconds
             self._voiced = has_voice(samples, self._rate, seconds - since, seconds)
             return self._voiced
         return True
