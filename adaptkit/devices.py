@@ -1,10 +1,17 @@
-"""Choosing a device, its precision, and how its memory is reused."""
+"""Choosing a device and its precision, sizing work for it, and moving data there."""
 
 import ctypes
 import logging
+import os
 import platform
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from adaptkit.errors import InputError
 
@@ -13,6 +20,17 @@ logger = logging.getLogger(__name__)
 _GLIBC = platform.libc_ver()[0] == "glibc"
 _TRIM_THRESHOLD, _MMAP_MAX = -1, -4  # The names of mallopt's settings.
 _reusing = False
+
+CPU_BATCH_FRAMES = 8_000
+# The frames of a long sentence, and how many tensors of a batch's emissions training holds at once.
+_SENTENCE_FRAMES, _EMISSION_COPIES = 1_500, 10
+
+
+class Capacity(NamedTuple):
+    """A GPU's multiprocessors, and its memory in bytes."""
+
+    multiprocessors: int
+    memory: int
 
 
 def checked_device(device: torch.device | str) -> torch.device:
@@ -36,9 +54,71 @@ def checked_device(device: torch.device | str) -> torch.device:
     return found
 
 
-def full_precision(device: torch.device) -> torch.autocast:
-    """A context in which the caller's autocast does not apply to ``device``."""
-    return torch.autocast("cpu" if device.type == "meta" else device.type, enabled=False)
+@cache
+def capacity(device: torch.device) -> Capacity | None:
+    """``None`` unless it is a GPU. All the memory counts, so sizes are the same in every run."""
+    if device.type != "cuda":
+        return None
+    facts = torch.cuda.get_device_properties(device)
+    return Capacity(facts.multi_processor_count, facts.total_memory)
+
+
+def batch_frames(device: torch.device, num_columns: int) -> int:
+    """On a GPU, a sentence for each multiprocessor, as far as half of its memory allows."""
+    if (gpu := capacity(device)) is None:
+        return CPU_BATCH_FRAMES
+    fitting = gpu.memory // 2 // (4 * _EMISSION_COPIES * num_columns)
+    return max(min(gpu.multiprocessors * _SENTENCE_FRAMES, fitting), 1)
+
+
+def upload(
+    values: Tensor | np.ndarray | Sequence[Any],
+    device: torch.device,
+    dtype: torch.dtype | None = None,
+) -> Tensor:
+    """As ``torch.as_tensor``, but the host does not wait for a GPU to finish its earlier work."""
+    tensor = torch.as_tensor(values, dtype=dtype)
+    if tensor.device == device:
+        return tensor
+    # Only a copy towards the host has to be waited for.
+    leaves = tensor.is_cpu and device.type != "mps"
+    return (pinned(tensor, device) if leaves else tensor).to(device, non_blocking=leaves)
+
+
+def pinned(tensor: Tensor, device: torch.device) -> Tensor:
+    """A CPU tensor in memory that ``device`` can read while the host goes on."""
+    plain = type(tensor) is Tensor and not torch.compiler.is_compiling()
+    return tensor.pin_memory() if device.type == "cuda" and plain else tensor
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """A context in which neither autocast nor TF32 shortens the products on ``device``."""
+    matmul: Any = (torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn).matmul
+    before = "ieee" if torch.compiler.is_compiling() else matmul.fp32_precision
+    shortened = before not in ("ieee", "none")
+    with torch.autocast("cpu" if device.type == "meta" else device.type, enabled=False):
+        if shortened:
+            matmul.fp32_precision = "ieee"
+        try:
+            yield
+        finally:
+            if shortened:
+                matmul.fp32_precision = before
+
+
+@contextmanager
+def deterministic_algorithms(wanted: bool) -> Iterator[None]:
+    """If ``wanted``, torch sums in a fixed order on a GPU, and warns where it cannot."""
+    changing = wanted and not torch.are_deterministic_algorithms_enabled()
+    if changing:
+        os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+        torch.use_deterministic_algorithms(True, warn_only=True)
+    try:
+        yield
+    finally:
+        if changing:
+            torch.use_deterministic_algorithms(False)
 
 
 def reuse_freed_memory() -> None:

@@ -15,4 +15,6 @@ out: outputs/run          # Gets the model, profiles, hypotheses, scores and rep
 model: null               # Use this one, or english, as it is. With recipe=further, start from it
 allow: []                 # Your own classes or modules that the model may import
 device: auto              # cpu, cuda or cuda:1. auto is a GPU if there is one
+batch_frames: null        # The most frames in a batch. By default it suits the device
+deterministic: false      # Make a GPU's sums repeatable, which is slower
 seed: 0                   # Fixes everything that is drawn at random

@@ -22,4 +22,6 @@ skip_unknown: false       # Leave out utterances with words that the lexicon lac
 encoding: null            # The code page of text files that are not Unicode, such as cp1252
 allow: []                 # Your own classes or modules that the model may import
 device: auto              # cpu, cuda or cuda:1. auto is a GPU if there is one
+batch_frames: null        # The most frames in a batch. By default it suits the device
+deterministic: false      # Make a GPU's sums repeatable, which is slower
 seed: 0                   # Fixes everything that is drawn at random

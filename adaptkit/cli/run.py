@@ -26,6 +26,8 @@ def run(
     seed: int,
     model: Path | None = None,
     allow: Sequence[str] = (),
+    batch_frames: int | None = None,
+    deterministic: bool = False,
 ) -> dict[str, float]:
     own_device = processes.join(device)
     given = None if model is None else open_model(model, allow, str(own_device))
@@ -43,7 +45,15 @@ def run(
     else:
         folder = out / "model"
         trained = train(
-            corpus.train, lexicon, recipe, model=given, out=folder, device=own_device, seed=seed
+            corpus.train,
+            lexicon,
+            recipe,
+            model=given,
+            out=folder,
+            device=own_device,
+            seed=seed,
+            batch_frames=batch_frames,
+            deterministic=deterministic,
         )
         curves = read_metrics(folder)
     if processes.rank():

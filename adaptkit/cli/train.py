@@ -35,6 +35,8 @@ def train(
     model: Path | None = None,
     allow: Sequence[str] = (),
     held_out: Sequence[str] | None = None,
+    batch_frames: int | None = None,
+    deterministic: bool = False,
 ) -> dict[str, float]:
     corpus = read_corpus(data, encoding=encoding)
     if lexicon is None and model is None:
@@ -53,6 +55,8 @@ def train(
         encoding=encoding,
         device=device,
         seed=seed,
+        batch_frames=batch_frames,
+        deterministic=deterministic,
     )
     if processes.rank():
         return {}

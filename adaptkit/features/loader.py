@@ -1,21 +1,30 @@
 """Batches of features for a corpus of any size."""
 
 import math
+import os
 import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cache
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from adaptkit.data import Utterance
+from adaptkit.devices import CPU_BATCH_FRAMES, upload
 from adaptkit.errors import InputError
 from adaptkit.features.cache import FeatureCache
 from adaptkit.features.front_end import FrontEnd
 from adaptkit.progress import track
 
+Item = TypeVar("Item")
+
 _MEMORY_BYTES = 128 << 20
+# For a GPU, so many threads read the files of so many batches ahead.
+_WORKERS, _AHEAD = 4, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +62,7 @@ class FeatureLoader:
         front_end: FrontEnd,
         utterances: Iterable[Utterance],
         *,
-        max_frames: int = 8000,
+        max_frames: int = CPU_BATCH_FRAMES,
         device: torch.device | str | None = None,
         cache: bool = True,
         memory_bytes: int | None = None,
@@ -67,13 +76,14 @@ class FeatureLoader:
         self._fits = 4 * padded_frames * front_end.num_features <= (memory_bytes or _MEMORY_BYTES)
         self._static: dict[int, list[Tensor]] = {}
         self._finished: dict[int, Batch] = {}
-        self._statistics: Tensor | None = None
+        self._coming: dict[int, list[Future[Tensor]]] = {}
+        self._fit: list[tuple[Tensor, int]] = []
 
     def __len__(self) -> int:
         return len(self._groups)
 
     def __iter__(self) -> Iterator[Batch]:
-        return map(self.__getitem__, range(len(self)))
+        return read_ahead(self.__getitem__, self.prefetch, range(len(self)))
 
     def __getitem__(self, index: int) -> Batch:
         index = range(len(self))[index]
@@ -96,46 +106,80 @@ class FeatureLoader:
 
     def shuffled(self, seed: int) -> Iterator[Batch]:
         """Iterate over the same batches in an order that depends only on ``seed``."""
-        return map(self.__getitem__, random.Random(seed).sample(range(len(self)), len(self)))
+        order = random.Random(seed).sample(range(len(self)), len(self))
+        return read_ahead(self.__getitem__, self.prefetch, order)
+
+    def prefetch(self, index: int) -> None:
+        """Start reading a batch's files in the background, unless the CPU has to do the work."""
+        known = index in self._finished or index in self._static or index in self._coming
+        if self.device.type != "cpu" and not known:
+            pool = _pool(os.getpid())
+            self._coming[index] = [pool.submit(self._read, each) for each in self._groups[index]]
 
     def static_batches(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield static features and their lengths, as :meth:`FrontEnd.fit` takes them."""
         for index in track(range(len(self)), "Computing features"):
+            for later in range(len(self))[index : index + 1 + _AHEAD]:
+                self.prefetch(later)
             rows = self._static.get(index) or self._load(index)
             if self._fits:
                 self._static[index] = rows
             yield self._pad(rows)
 
     def _forget_if_refitted(self) -> None:
-        if not self._fits or self.front_end.shift.is_meta:
-            return
-        front_end = self.front_end
-        current = torch.cat([front_end.corpus_mean, front_end.shift, front_end.scale]).cpu()
-        if self._statistics is None or not torch.equal(current, self._statistics):
+        """Comparing the statistics themselves would make the host wait for a GPU."""
+        tensors = self.front_end.corpus_mean, self.front_end.shift, self.front_end.scale
+        # A tensor made in inference mode counts no changes, and so may have had any.
+        fit = [(each, -1 if each.is_inference() else each._version) for each in tensors]
+        pairs = zip(fit, self._fit or fit, strict=True)
+        if not all(new is old and 0 <= now == then for (new, now), (old, then) in pairs):
             self._finished.clear()
-            self._statistics = current
+        self._fit = fit
 
     def _load(self, index: int) -> list[Tensor]:
-        return [self._load_one(utterance) for utterance in self._groups[index]]
+        group, coming = self._groups[index], self._coming.pop(index, None)
+        read = map(self._read, group) if coming is None else map(Future.result, coming)
+        return list(map(self._analyzed, group, read))
+
+    def _read(self, utterance: Utterance) -> Tensor:
+        """The cached features ``(T, F)``, or else the waveform ``(N,)``."""
+        static = self._cache.read(utterance.audio.key) if self._cache else None
+        return utterance.load(self.front_end.sample_rate) if static is None else static
 
     @torch.no_grad()
-    def _load_one(self, utterance: Utterance) -> Tensor:
+    def _analyzed(self, utterance: Utterance, read: Tensor) -> Tensor:
+        if read.dim() == 2:
+            return read
         # One at a time, so that not even rounding depends on who shared a batch with whom.
-        static = self._cache.read(utterance.audio.key) if self._cache else None
-        if static is None:
-            waveform = utterance.load(self.front_end.sample_rate).to(self.front_end.shift.device)
-            static = self.front_end.static(waveform[None])[0][0].to("cpu", torch.float32)
-            if not static.isfinite().all():
-                raise InputError(
-                    f"Utterance {utterance.id} has samples too large to analyse. Export it again."
-                )
-            if self._cache:
-                self._cache.write(utterance.audio.key, static)
+        waveform = upload(read, self.front_end.shift.device)
+        static = self.front_end.static(waveform[None])[0][0].to("cpu", torch.float32)
+        if not static.isfinite().all():
+            raise InputError(
+                f"Utterance {utterance.id} has samples too large to analyse. Export it again."
+            )
+        if self._cache:
+            self._cache.write(utterance.audio.key, static)
         return static
 
     def _pad(self, rows: list[Tensor]) -> tuple[Tensor, Tensor]:
-        lengths = torch.tensor([len(row) for row in rows], device=self.device)
-        return pad_sequence(rows, batch_first=True).to(self.device), lengths
+        lengths = upload([len(row) for row in rows], self.device)
+        return upload(pad_sequence(rows, batch_first=True), self.device), lengths
+
+
+def read_ahead(
+    get: Callable[[int], Item], prefetch: Callable[[int], None], order: Sequence[int]
+) -> Iterator[Item]:
+    """Get each item in turn, after announcing the next few."""
+    for place, index in enumerate(order):
+        for later in order[place : place + 1 + _AHEAD]:
+            prefetch(later)
+        yield get(index)
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(_WORKERS, thread_name_prefix="adaptkit-loader")
 
 
 def _plan(

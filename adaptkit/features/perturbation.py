@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from adaptkit.devices import upload
 from adaptkit.features.front_end import FrontEnd
 
 _BANDS, _BAND_WIDTH, _GAP_FRAMES, _GAP_SHARE = 2, 0.2, 6, 0.05
@@ -27,7 +28,7 @@ def _filter_bank(features: Tensor, front_end: FrontEnd) -> Tensor:
     batch, count, device = len(features), front_end.num_cepstra, features.device
     points = torch.linspace(0, 1, count, device=device)
     phases = math.pi * torch.arange(_COLOR_TERMS, device=device)[:, None] * points
-    bends = (2 * torch.rand(batch, 2, device=device) - 1) * points.new_tensor([_WARP, _WARP / 2])
+    bends = (2 * torch.rand(batch, 2, device=device) - 1) * upload([_WARP, _WARP / 2], device)
     sources = (points + bends @ phases[1:3].sin()).clamp(0, 1)
     warps = (1 - (count - 1) * (points[:, None] - sources[:, None]).abs()).clamp(min=0)
     kept = ~_blank_bands(batch, points)[:, None]
@@ -41,7 +42,7 @@ def _cepstra(features: Tensor, front_end: FrontEnd) -> Tensor:
     """Flatten bands of the spectrum that the cepstra describe."""
     count, scale = front_end.num_cepstra, front_end.scale
     points = (torch.arange(2 * count, device=scale.device) + 0.5) / (2 * count)
-    cosines = (math.pi * points[:, None] * torch.arange(1, count + 1).to(points)).cos()
+    cosines = (math.pi * points[:, None] * torch.arange(1, count + 1, device=scale.device)).cos()
     removed = cosines.T @ (_blank_bands(len(features), points)[..., None] * cosines) / count
     filters = _for_each_order(torch.eye(count, device=scale.device) - removed, front_end)
     return features @ (filters * scale / scale[:, None])

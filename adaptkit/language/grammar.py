@@ -4,7 +4,7 @@ import graphlib
 import heapq
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -110,6 +110,27 @@ class Grammar:
             scores = self._follow_epsilons(reached)
         endings = (score + self.finals.get(node, -math.inf) for node, score in scores.items())
         return max(endings, default=-math.inf)
+
+    def without(self, words: Sequence[str]) -> "Grammar":
+        """Every sentence but this one, with its own weight."""
+        # A node is one of this grammar's, and how many words have matched so far, or -1.
+        numbers, arcs, leaving = {(self.start, 0): 0}, [], defaultdict(list)
+        for arc in self.arcs:
+            leaving[arc.source].append(arc)
+        for node, matched in (pending := list(numbers)):
+            expected = words[matched] if 0 <= matched < len(words) else None
+            for _, target, word, weight in leaving[node]:
+                key = target, matched if word is None else matched + 1 if word == expected else -1
+                if key not in numbers:
+                    numbers[key] = len(numbers)
+                    pending.append(key)
+                arcs.append(Arc(numbers[node, matched], numbers[key], word, weight))
+        finals = {
+            number: self.finals[node]
+            for (node, matched), number in numbers.items()
+            if node in self.finals and matched != len(words)
+        }
+        return Grammar(len(numbers), 0, tuple(arcs), finals)
 
     def _follow_epsilons(self, scores: dict[int, float]) -> dict[int, float]:
         ranks = self._epsilon_ranks

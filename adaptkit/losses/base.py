@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from adaptkit.devices import upload
 from adaptkit.recognition import Recognizer
 from adaptkit.recognition.decoder import Transcripts
 
@@ -34,7 +35,8 @@ class SequenceLoss(nn.Module):
 
 def language_scores(recognizer: Recognizer, transcripts: Transcripts, like: Tensor) -> Tensor:
     """``(B,)``: what the grammar's graph would add to each transcript, whose own graph does not."""
-    return like.new_tensor([recognizer.language_score(words) for words in transcripts])
+    scores = [recognizer.language_score(words) for words in transcripts]
+    return upload(scores, like.device, like.dtype)
 
 
 def boosted(log_emissions: Tensor, columns: Tensor, boost: float) -> Tensor:

@@ -28,7 +28,7 @@ class LatticeFreeMMILoss(nn.Module):
         self, bigram: StateBigram, scale: float = 0.25, cross_entropy: float = 0.05
     ) -> None:
         super().__init__()
-        self.bigram, self._graph = bigram, bigram.graph()
+        self.bigram, self._graph = bigram, bigram.graph().to(bigram.pairs.device)
         self.scale = check_number("scale", scale)
         self.cross_entropy = check_number("cross_entropy", cross_entropy, zero=True)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from adaptkit.checks import check_count, check_number
+from adaptkit.devices import upload
 
 
 class Rivals(NamedTuple):
@@ -36,7 +37,7 @@ class Rivals(NamedTuple):
     num_words: int
 
     def to(self, device: torch.device) -> "Rivals":
-        parts: list[Any] = [p.to(device) if isinstance(p, Tensor) else p for p in self]
+        parts: list[Any] = [upload(p, device) if isinstance(p, Tensor) else p for p in self]
         return Rivals(*parts)
 
 

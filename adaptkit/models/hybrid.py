@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from adaptkit.checks import check_count
 from adaptkit.component import Component
+from adaptkit.devices import upload
 from adaptkit.errors import InputError
 from adaptkit.features.frames import frame_mask
 from adaptkit.models.acoustic import AcousticModel
@@ -159,7 +160,7 @@ class SpeakerUnits(Component):
 
     def forward(self, speakers: Sequence[str], speeds: Tensor) -> Tensor:
         """``(B, dimensions)``. Playing speech faster moves every speaker the same way."""
-        own = self.positions[[self.numbers[speaker] for speaker in speakers]]
+        own = self.positions[upload([self.numbers[name] for name in speakers], speeds.device)]
         return own + 10 * (speeds[:, None] - 1) * self._GAIN * self.speed
 
     @torch.no_grad()

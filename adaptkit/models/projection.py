@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from adaptkit.component import Component
+from adaptkit.devices import full_precision, upload
 
 
 class Projection(Component):
@@ -35,7 +36,8 @@ class Projection(Component):
         return wide.unfold(1, 2 * self.context + 1, 1).mT.reshape(batch, frames, -1)
 
     def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
-        return self.stack(features, lengths) @ self.matrix.T
+        with full_precision(features.device):
+            return self.stack(features, lengths).to(self.matrix.dtype) @ self.matrix.T
 
 
 class SpeakerTransforms(Component):
@@ -51,10 +53,13 @@ class SpeakerTransforms(Component):
 
     def forward(self, features: Tensor, speakers: Sequence[str]) -> Tensor:
         """Transform each row of ``(B, T, F)`` for its speaker."""
-        return affine(features, self.transforms[[self.numbers[name] for name in speakers]])
+        rows = upload([self.numbers[name] for name in speakers], self.transforms.device)
+        return affine(features, self.transforms[rows])
 
 
 def affine(features: Tensor, transform: Tensor) -> Tensor:
     """Apply ``[A, b]``, ``(F, F + 1)`` or one for each item, to ``(B, T, F)`` features."""
-    transform = transform.to(features.dtype)
-    return features @ transform[..., :-1].mT + transform[..., None, :, -1]
+    dtype = torch.promote_types(features.dtype, torch.float32)
+    features, transform = features.to(dtype), transform.to(dtype)
+    with full_precision(features.device):
+        return features @ transform[..., :-1].mT + transform[..., None, :, -1]

@@ -13,13 +13,14 @@ from torch import Tensor
 
 from adaptkit.checks import check_count
 from adaptkit.data import AudioArray, Utterance
-from adaptkit.devices import checked_device
+from adaptkit.devices import batch_frames, checked_device
 from adaptkit.errors import InputError
 from adaptkit.features import Batch, FeatureLoader
 from adaptkit.features.bandwidth import BandCheck
 from adaptkit.language import Grammar
 from adaptkit.language.compiler import WordGraph, compile_grammar, spelled_by
 from adaptkit.language.grammar_files import default_grammar
+from adaptkit.language.transcript_cache import TranscriptCache
 from adaptkit.models import AcousticModel, DecodingWeights, Profile
 from adaptkit.models.durations import mean_durations
 from adaptkit.recognition.confidence import with_fit, with_lattice_posteriors, with_posteriors
@@ -36,8 +37,8 @@ Constraints = Sequence[Sequence[str] | Lattice]
 
 # Exact search is the quicker up to about this many states, and keeps 5 bytes a state and frame.
 _EXACT_STATES, _EXACT_CELLS = 8_000, 100_000_000
-# A batch's emissions are the largest thing that recognition holds.
-_BATCH_FRAMES, _BATCH_CELLS = 8_000, 10_000_000
+# A batch's emissions are the largest thing that recognition holds in the host's memory.
+_BATCH_CELLS = 10_000_000
 # Beams in units of log posterior. An alignment has few rivals, and so can afford a wide one.
 _RECOGNITION_BEAM, _ALIGNMENT_BEAM = 16.0, 80.0
 
@@ -74,8 +75,13 @@ class Decoder:
         self._rating = False
         self.check_band = BandCheck(model.front_end)
         self._kept: dict[str, Lattice] | None = None
-        self._transcript = lru_cache(4096)(
+        self._transcript = TranscriptCache(
             lambda words: compile_grammar(Grammar.sequence(words), lexicon, units, usage)
+        )
+        self._others = lru_cache(1)(
+            lambda grammar: TranscriptCache(
+                lambda words: compile_grammar(grammar.without(words), lexicon, units, usage)
+            )
         )
 
     @cached_property
@@ -110,6 +116,12 @@ class Decoder:
         twin._rating = rated
         return twin
 
+    def under(self, grammar: Grammar) -> Self:
+        """This recogniser, and its transcripts' graphs, with another grammar."""
+        twin = copy.copy(self)
+        twin.grammar = spelled_by(grammar, self.model.lexicon)
+        return twin
+
     def within(self, lattice: Lattice) -> Self:
         """This recogniser with one utterance's lattice as its grammar."""
         twin = copy.copy(self)
@@ -120,7 +132,10 @@ class Decoder:
     def batches(self, utterances: Iterable[Utterance]) -> FeatureLoader:
         """The utterances' features, on the model's device."""
         own = list(utterances)
-        frames = min(_BATCH_FRAMES, max(_BATCH_CELLS // self.model.units.num_columns, 1))
+        device, width = self.model.device, self.model.units.num_columns
+        frames = batch_frames(device, width)
+        if device.type == "cpu":
+            frames = min(frames, max(_BATCH_CELLS // width, 1))
         # Samples in memory seldom come again, and the features of live audio would fill the disk.
         cache = not all(isinstance(each.audio, AudioArray) for each in own)
         return FeatureLoader(self.model.front_end, own, max_frames=frames, cache=cache)
@@ -255,6 +270,11 @@ class Decoder:
 
         return list(map(graph, transcripts))
 
+    def others(self, words: Sequence[str]) -> WordGraph:
+        """``graph`` without one transcript."""
+        graph = self._others(self.grammar)(self.spell(words))
+        return graph.weighted(self.weights.language, self.weights.insertion_penalty)
+
     def columns(self, transcripts: Constraints) -> np.ndarray:
         """``(B, P)`` bool: the states that each item's graph has, for ``model.score``."""
         wanted = np.zeros((len(transcripts), self.model.units.num_columns), bool)
@@ -299,9 +319,7 @@ class Decoder:
                 "where the transcript is wrong. Use `adaptkit align`, or Aligner in Python.",
                 log_emissions.shape[1] * self.model.front_end.hop_seconds,
             )
-        # Only the CPU prunes, so it takes over what a GPU's exact search could not hold.
-        backend = "numba" if huge and beam != torch.inf else "auto"
-        return viterbi(log_emissions, graph, lengths, table, backend, log_tails=tails, beam=beam)
+        return viterbi(log_emissions, graph, lengths, table, log_tails=tails, beam=beam)
 
     def recognition_beam(self, graph: WordGraph, frames: int = 0) -> float | None:
         """``None`` if a grammar's graph can be searched exactly."""

@@ -6,6 +6,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from adaptkit.devices import upload
 from adaptkit.errors import InputError
 from adaptkit.search import ops, reference
 from adaptkit.search.graph import Graph
@@ -45,7 +46,7 @@ def viterbi(
             plus ``log_tails[p]`` for each further frame.
         beam: Drop partial paths that fall this far behind the best, so that time and memory
             follow the number that survive. The beam widens by itself if it loses every path.
-            Only ``numba`` prunes; the other back ends search exactly.
+            Only ``numba`` prunes, so ``auto`` then takes it on every device.
     """
     if beam is not None and not beam > 0:
         raise InputError(f"beam must be positive, not {beam}.")
@@ -122,8 +123,7 @@ def _problem(
     def moved(values: Tensor, dtype: torch.dtype = dtype) -> Tensor:
         if values.dtype == dtype and values.device == device:
             return values.contiguous()
-        # Only a copy towards the host has to be waited for.
-        return values.to(device, dtype, non_blocking=device.type == "cuda").contiguous()
+        return upload(values, device, dtype).contiguous()
 
     lengths = torch.full((batch,), frames, device=device) if lengths is None else lengths
     lengths = torch.as_tensor(lengths)

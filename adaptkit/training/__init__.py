@@ -5,6 +5,7 @@ from adaptkit.training.episodes import PriorTrainer
 from adaptkit.training.further import FurtherRecipe
 from adaptkit.training.gmm import GMMRecipe
 from adaptkit.training.gradient import GradientTrainer
+from adaptkit.training.gradient_step import MaskedLosses
 from adaptkit.training.hybrid import HybridRecipe
 from adaptkit.training.mce import MCERecipe
 from adaptkit.training.network import LatticeFreeTraining
@@ -22,6 +23,7 @@ __all__ = [
     "HybridRecipe",
     "LatticeFreeTraining",
     "MCERecipe",
+    "MaskedLosses",
     "PriorTrainer",
     "Recipe",
     "SATRecipe",

@@ -1,8 +1,8 @@
 """The features of the training speech at several speeds and in several conditions."""
 
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import cycle
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,8 @@ from adaptkit.data import Corpus, change_speed
 from adaptkit.data.degradation import Degraded, degrade
 from adaptkit.features import FeatureLoader, FrontEnd
 from adaptkit.progress import track
+from adaptkit.training import processes
+from adaptkit.training.shared_rows import Shards, SharedRows
 
 
 class Copy(NamedTuple):
@@ -39,13 +41,19 @@ class Copies:
         corpus: All the speech that may be asked for.
         speeds: Further speeds at which to play it.
         degraded: How many more copies get a room, noise and a channel, at each speed in turn.
+        folder: One that all the processes can read.
     """
 
     def __init__(
-        self, front_end: FrontEnd, corpus: Corpus, speeds: Sequence[float], degraded: int = 0
+        self,
+        front_end: FrontEnd,
+        corpus: Corpus,
+        speeds: Sequence[float],
+        degraded: int = 0,
+        folder: Path | None = None,
     ) -> None:
         self.front_end = front_end
-        self._file, self._frames = tempfile.TemporaryFile(), 0  # noqa: SIM115
+        self._rows = SharedRows(folder, np.float16, (front_end.num_features,))
         played = [
             (1.0, corpus),
             *((s, change_speed(corpus, s)) for s in dict.fromkeys(speeds) if s != 1),
@@ -57,21 +65,15 @@ class Copies:
     def __getitem__(self, name: str) -> list[Copy]:
         return self._kept[name]
 
-    def __del__(self) -> None:
-        self._file.close()
-
-    def add(self, names: Iterable[str]) -> np.ndarray:
-        """Make sure of these utterances' copies. Gives all the frames so far, ``(N, F)``."""
+    def add(self, names: Iterable[str]) -> np.ndarray | Shards:
+        """Make sure of this process's share of the copies. Gives all the frames so far."""
         new = {name: list[Copy]() for name in names if name not in self._kept}
         for speed, version in self._versions if new else ():
             for name, copy in self._write(speed, version.filter(lambda u: u.id in new)):
                 new[name].append(copy)
-        self._kept |= new
-        self._file.flush()
-        # A process may have no share of a small corpus, and an empty file cannot be mapped.
-        frames = np.memmap(self._file, np.float16, "r") if self._frames else np.zeros(0, np.float16)
-        self._file.seek(0, 2)
-        return frames.reshape(-1, self.front_end.num_features)
+        for part in processes.from_all(new):
+            self._kept |= part
+        return self._rows.publish()
 
     def _write(self, speed: float, corpus: Corpus) -> Iterator[tuple[str, Copy]]:
         # Nothing else will ask for degraded speech, which would only fill the cache.
@@ -84,6 +86,4 @@ class Copies:
                 if isinstance(audio := utterance.audio, Degraded):
                     lead, trail = (round(s / self.front_end.hop_seconds) for s in audio.pauses)
                     speech = range(0) if audio.muted else speech[lead : size - trail]
-                self._file.write(row[:size].tobytes())
-                yield utterance.id, Copy(self._frames, size, speed, speech)
-                self._frames += size
+                yield utterance.id, Copy(self._rows.append(row[:size]), size, speed, speech)

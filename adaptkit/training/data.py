@@ -10,8 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from adaptkit.devices import upload
 from adaptkit.errors import InputError, TrainingError
 from adaptkit.features import Batch, FeatureLoader
+from adaptkit.features.loader import read_ahead
 from adaptkit.models import AcousticModel, DurationStats
 from adaptkit.models.projection import SpeakerTransforms
 from adaptkit.models.statistics import all_reduce
@@ -37,7 +39,8 @@ class Aligner:
 
     def recognizer(self, model: AcousticModel) -> Recognizer:
         """A recogniser for ``model`` that reuses the transcripts' graphs."""
-        if self._recognizer is None or self._recognizer.model.units is not model.units:
+        known = None if self._recognizer is None else self._recognizer.model.units.to_dict()
+        if self._recognizer is None or known != model.units.to_dict():
             # Transcripts are compiled once, so they must not depend on what training counts later.
             plain = model.adapted({})
             plain.usage = None
@@ -77,11 +80,15 @@ class TrainingData:
         return len(self._share)
 
     def __iter__(self) -> Iterator[Batch]:
-        return (loader[index] for loader, index in self._share)
+        return read_ahead(self.__getitem__, self.prefetch, range(len(self)))
 
     def __getitem__(self, index: int) -> Batch:
         loader, place = self._share[index]
         return loader[place]
+
+    def prefetch(self, index: int) -> None:
+        loader, place = self._share[index]
+        loader.prefetch(place)
 
     def seconds_by_speaker(self) -> dict[str, float]:
         """Over all processes."""
@@ -140,12 +147,15 @@ class Alignments:
         return len(self._offsets)
 
     def __iter__(self) -> Iterator[Aligned]:
-        return map(self.__getitem__, range(len(self)))
+        return read_ahead(self.__getitem__, self.prefetch, range(len(self)))
 
     def __getitem__(self, index: int) -> Aligned:
         batch = self.data[index]
         self._file.seek(self._offsets[index])
-        return Aligned(batch, *torch.from_numpy(np.load(self._file)).to(batch.lengths))
+        return Aligned(batch, *upload(np.load(self._file), batch.lengths.device).long())
+
+    def prefetch(self, index: int) -> None:
+        self.data.prefetch(index)
 
     def relabel(self, columns: Callable[[Aligned], Tensor], num_columns: int) -> None:
         """Give every frame the column that it has in other units."""

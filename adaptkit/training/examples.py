@@ -1,9 +1,9 @@
 """Aligned speech as a network learns from it: in short excerpts, and never twice the same."""
 
 import math
-import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from adaptkit.data import Corpus
+from adaptkit.devices import upload
 from adaptkit.features import FrontEnd
 from adaptkit.features.frames import frame_mask
 from adaptkit.features.perturbation import perturb
@@ -19,6 +20,7 @@ from adaptkit.training import processes, sizes
 from adaptkit.training.copies import Copies
 from adaptkit.training.data import Alignments
 from adaptkit.training.run import TrainingRun
+from adaptkit.training.shared_rows import Shards, SharedRows
 
 # However little speech there is, a network needs some hundreds of steps.
 _FEWEST_BATCHES = 25
@@ -52,7 +54,7 @@ class Excerpts:
 
     Attributes:
         frames: ``(N, F)``.
-        labels: The states of the ``stretches``, one after another.
+        labels: The states of the ``stretches``: one after another, or from ``label_starts``.
         shape: The rows of a batch, and their frames.
         batches: How many make an epoch.
         augment: Perturb the features.
@@ -60,23 +62,26 @@ class Excerpts:
     """
 
     front_end: FrontEnd
-    frames: np.ndarray
-    labels: np.ndarray
+    frames: np.ndarray | Shards
+    labels: np.ndarray | Shards
     stretches: Sequence[Stretch]
     shape: tuple[int, int]
     batches: int
     augment: bool = True
     tempo: bool = True
+    label_starts: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
         self._bounds = torch.tensor([0, *(each.size for each in self.stretches)]).cumsum(0)
+        given = self.label_starts
+        self._label_starts = self._bounds[:-1] if given is None else torch.tensor(given).long()
 
     def __len__(self) -> int:
         return self.batches
 
     def __getitem__(self, index: int) -> Example:
         (rows, width), device = self.shape, self.front_end.scale.device
-        middles = torch.randint(len(self.labels), (rows,))
+        middles = torch.randint(int(self._bounds[-1]), (rows,))
         chosen = torch.searchsorted(self._bounds, middles, right=True) - 1
         starts, ends = self._bounds[chosen], self._bounds[chosen + 1]
         own = [self.stretches[number] for number in chosen.tolist()]
@@ -84,20 +89,27 @@ class Excerpts:
         offsets = (rates * torch.arange(width)).long()
         firsts = (middles - offsets[:, -1] // 2).minimum(ends - 1 - offsets[:, -1]).maximum(starts)
         times = firsts[:, None] + offsets
-        lengths = (times < ends[:, None]).sum(1).to(device)
-        times = times.minimum(ends[:, None] - 1)
-        places = times + (torch.tensor([each.start for each in own]) - starts)[:, None]
-        features = torch.from_numpy(self.frames[places.numpy()]).to(device, torch.float32)
-        columns = torch.from_numpy(self.labels[times.numpy()]).to(device, torch.int64)
+        lengths = upload((times < ends[:, None]).sum(1), device)
+        times = times.minimum(ends[:, None] - 1) - starts[:, None]
+        places = times + torch.tensor([each.start for each in own])[:, None]
+        features = upload(self.frames[places.numpy()], device).float()
+        columns = upload(self.labels[(times + self._label_starts[chosen, None]).numpy()], device)
         features = perturb(features, self.front_end) if self.augment else features
         real = frame_mask(lengths, width)
         speakers, speeds = [each.speaker for each in own], [each.speed for each in own]
-        labeled = features * real[..., None], columns.where(real, -1)
-        return Example(*labeled, lengths, speakers, features.new_tensor(speeds))
+        labeled = features * real[..., None], columns.long().where(real, -1)
+        return Example(*labeled, lengths, speakers, upload(speeds, device, features.dtype))
+
+    def states(self, number: int) -> np.ndarray:
+        """The labels of one of the ``stretches``."""
+        places = int(self._label_starts[number]) + np.arange(self.stretches[number].size)
+        return self.labels[places[None]][0]
 
 
 class Examples(Excerpts):
     """Excerpts of a corpus. An epoch is worth one pass over it.
+
+    Each process prepares a share of the speech, and draws from all of it as one process would.
 
     Args:
         model: Aligns the speech.
@@ -107,6 +119,7 @@ class Examples(Excerpts):
         augment: Vary the tempo, and perturb the features.
         copies: Take the place of ``speeds``, and may have a front end of their own.
         batch_size: Excerpts in a batch. By default it follows from the amount of speech.
+        accumulate: The batches that each process takes for a step.
 
     Attributes:
         counts: ``(P,)``, the frames of each state over all processes.
@@ -121,24 +134,33 @@ class Examples(Excerpts):
         augment: bool,
         copies: Copies | None = None,
         batch_size: int | None = None,
+        accumulate: int = 1,
     ) -> None:
-        copies = copies or Copies(model.front_end, corpus, speeds)
+        copies = copies or Copies(model.front_end, corpus, speeds, folder=run.folder)
         alignments = Alignments(model, run.data(model.front_end, corpus))
         self.counts, speech = alignments.durations.frames, model.units.num_speech_columns
         pause = speech + int(self.counts[speech:].argmax()) if model.units.silences else -1
         frames = copies.add(u.id for aligned in alignments for u in aligned.batch.utterances)
-        stretches = []
-        with tempfile.TemporaryFile() as file:
-            for batch, columns, *_ in alignments:
-                for utterance, row in zip(batch.utterances, columns.cpu().numpy(), strict=True):
-                    for copy in copies[utterance.id] if row[0] >= 0 else ():
-                        file.write(copy.labels(row[row >= 0], pause).astype(np.int32).tobytes())
-                        stretches.append(Stretch(*copy[:2], utterance.speaker, copy.speed))
-            file.flush()
-            labels = np.memmap(file, np.int32, "r") if stretches else np.zeros(0, np.int32)
-        share = float(self.counts.sum()) / processes.count()
-        rows, width = sizes.batch_shape(run.corpus.seconds, share)
+        labels, own = SharedRows(run.folder, np.int32), []
+        for index, (batch, columns, *_) in enumerate(alignments):
+            for utterance, row in zip(batch.utterances, columns.cpu().numpy(), strict=True):
+                for copy in copies[utterance.id] if row[0] >= 0 else ():
+                    start = labels.append(copy.labels(row[row >= 0], pause))
+                    own.append((index, start, Stretch(*copy[:2], utterance.speaker, copy.speed)))
+        # The processes' batches take turns.
+        every = sorted(chain(*processes.from_all(own)), key=lambda entry: entry[0])
+        total, ways = float(self.counts.sum()), processes.count() * accumulate
+        rows, width = sizes.batch_shape(run.corpus.seconds, total / ways)
         rows = batch_size or rows
-        batches = max(math.ceil(share / width / rows), _FEWEST_BATCHES) if stretches else 0
-        shape = rows, width
-        super().__init__(copies.front_end, frames, labels, stretches, shape, batches, augment)
+        batches = max(math.ceil(total / width / rows), _FEWEST_BATCHES * ways)
+        super().__init__(
+            copies.front_end,
+            frames,
+            labels.publish(),
+            [stretch for _, _, stretch in every],
+            (rows, width),
+            len(range(processes.rank(), batches, processes.count())),
+            augment,
+            label_starts=[start for _, start, _ in every],
+        )
+        self._file = labels  # Other machines can read it only as long as it is there.

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, distributed, nn
@@ -21,6 +21,7 @@ from adaptkit.errors import InputError, TrainingError
 from adaptkit.models.statistics import all_reduce
 from adaptkit.progress import track
 from adaptkit.training import processes
+from adaptkit.training.gradient_step import Batches, NotFinite, Objective, Stepper
 from adaptkit.training.metrics import Metrics
 from adaptkit.training.run import TrainingRun
 from adaptkit.training.snapshots import read_snapshot, write_snapshot
@@ -29,18 +30,11 @@ from adaptkit.training.variables import Variables
 logger = logging.getLogger(__name__)
 
 Item = TypeVar("Item")
-Yielded = TypeVar("Yielded", covariant=True)
 
 # An epoch that takes longer than this is also checkpointed on the way.
 _CHECKPOINT_SECONDS = 600.0
-
-
-class Batches(Protocol[Yielded]):
-    """A list, a ``FeatureLoader``, ``TrainingData``, ``Alignments`` or the like."""
-
-    def __len__(self) -> int: ...
-
-    def __getitem__(self, index: int, /) -> Yielded: ...
+# How many batches are announced before they are needed.
+_AHEAD = 2
 
 
 class Outcome(NamedTuple):
@@ -94,11 +88,11 @@ class GradientTrainer:
         self,
         module: nn.Module,
         batches: Batches[Item],
-        objective: Callable[[Item], Tensor],
+        objective: Objective[Item],
         run: TrainingRun | None = None,
         *,
         validation: Batches[Item] | None = None,
-        criterion: Callable[[Item], Tensor] | None = None,
+        criterion: Objective[Item] | None = None,
         stage: str = "gradient",
     ) -> Outcome:
         """Train ``module`` in place, and leave it in evaluation mode at its best epoch.
@@ -107,8 +101,8 @@ class GradientTrainer:
             module: Its parameters that require gradients are trained.
             batches: This process's share, as ``run.data`` gives it. Their order is shuffled.
             objective: Gives a batch's losses, one for each utterance, frame or whatever else is
-                to count equally. Their mean is minimised. Torch's generator is seeded for each
-                batch, so what is drawn from it is drawn again after a resume.
+                to count equally; or ``MaskedLosses``. Their mean is minimised. Torch's generator
+                is seeded for each batch, so what is drawn from it is drawn again after a resume.
             run: Gives the seed, takes the metrics and, within a ``run.step``, keeps a checkpoint
                 from which the same call resumes.
             validation: This process's share of other batches. Without any, the last epoch is kept.
@@ -127,23 +121,19 @@ class GradientTrainer:
 
 
 class _Descent(Generic[Item]):
-    """The state of one ``fit``.
-
-    Gradients are summed over the processes here, not by ``DistributedDataParallel``: an objective
-    need not go through ``module.forward``, and a process may have no batch for a step.
-    """
+    """The state of one ``fit``."""
 
     def __init__(
         self,
         settings: GradientTrainer,
         module: nn.Module,
         batches: Batches[Item],
-        objective: Callable[[Item], Tensor],
+        objective: Objective[Item],
         run: TrainingRun | None,
         stage: str,
     ) -> None:
         self.settings, self.module, self.stage = settings, module, stage
-        self.batches, self.objective = batches, objective
+        self.size = len(batches)
         self.seed, self.metrics = (0, Metrics(None)) if run is None else (run.seed, run.metrics)
         self.first_row = len(self.metrics.rows)
         self.path: Path | None = None
@@ -156,8 +146,9 @@ class _Descent(Generic[Item]):
         self.device = self.variables.tensors[0].device
         self.optimizer = settings.optimizer(self.variables.tensors)
         self.schedule = None if settings.schedule is None else settings.schedule(self.optimizer)
-        self.half = _half_precision(self.device) if settings.mixed_precision else None
-        self.scaler = torch.amp.GradScaler(self.device.type, enabled=self.half == torch.float16)
+        half = _half_precision(self.device) if settings.mixed_precision else None
+        seed = f"{self.seed} {self.first_row}"
+        self.stepper = Stepper(module, self.variables, batches, objective, half, seed)
 
         counts = torch.zeros(processes.count(), device=self.device)
         counts[processes.rank()] = len(batches)
@@ -168,7 +159,7 @@ class _Descent(Generic[Item]):
         self.history: list[float] = []  # Each finished epoch's deciding loss, from epoch 0.
         self.position, self.sums = 0, [0.0, 0.0]  # Steps into this epoch; their loss and items.
         self.best_epoch, self.best = 0, dict[str, Tensor]()
-        self.saved_at, self.reached = time.monotonic(), False
+        self.saved_at = time.monotonic()
 
     def descend(self, validate: Callable[[], float | None]) -> Outcome:
         if not self._resume():
@@ -182,15 +173,12 @@ class _Descent(Generic[Item]):
         return Outcome(self.best_epoch, self.history[self.best_epoch])
 
     @torch.no_grad()
-    def validate(self, batches: Batches[Item], criterion: Callable[[Item], Tensor]) -> float | None:
+    def validate(self, batches: Batches[Item], criterion: Objective[Item]) -> float | None:
         self.module.eval()
         sums = torch.zeros(2, dtype=torch.float64, device=self.device)
         for index in track(range(len(batches)), "Validating") if len(batches) else ():
-            self._seed(0, index)
-            with self._autocast():
-                losses = criterion(batches[index])
-            sums[0] += losses.double().sum()
-            sums[1] += losses.numel()
+            self.stepper.seed(0, index)
+            self.stepper.total(criterion, batches[index], sums)
         total, count = all_reduce(sums).tolist()
         if not math.isfinite(total):
             raise self._failure(f"the validation loss is {total}")
@@ -200,15 +188,18 @@ class _Descent(Generic[Item]):
         epoch, rate = len(self.history), float(self.optimizer.param_groups[0]["lr"])
         order = random.Random(f"{self.seed} {epoch}").sample(range(self.steps), self.steps)
         self.module.train()
-        for group in track(order[self.position :], f"{self.stage}, epoch {epoch}"):
-            self._step(group)
+        size = self.settings.accumulate
+        groups = [range(self.size)[step * size : (step + 1) * size] for step in order]
+        for step in track(range(self.position, self.steps), f"{self.stage}, epoch {epoch}"):
+            coming = [index for group in groups[step + 1 : step + 1 + _AHEAD] for index in group]
+            self._step(groups[step], coming[:_AHEAD])
             self.position += 1
             if time.monotonic() - self.saved_at > _CHECKPOINT_SECONDS:
                 self._save()
         (total, count), self.position, self.sums = self.sums, 0, [0.0, 0.0]
         if not count:
             raise InputError(f"Nothing in the data is usable for training {self.stage}.")
-        if not all_reduce(torch.tensor(float(self.reached), device=self.device)):
+        if not all_reduce(torch.tensor(float(self.stepper.reached), device=self.device)):
             raise InputError(
                 f"The objective of {self.stage} does not depend on the module's parameters. "
                 "Compute it from the module that is being trained, with gradients on."
@@ -217,53 +208,21 @@ class _Descent(Generic[Item]):
         _broadcast(list(self.module.buffers()))
         return {"loss": total / count, "learning_rate": rate}
 
-    def _step(self, group: int) -> None:
+    def _step(self, indices: range, coming: list[int]) -> None:
         results: list[tuple[float, float]] = []
 
         def closure() -> float:
-            results.append(self._differentiate(group))
+            results.append(self.stepper.differentiate(len(self.history), indices, coming))
+            if self.settings.clip is not None:
+                nn.utils.clip_grad_norm_(self.variables.tensors, self.settings.clip)
             return results[-1][0] / max(results[-1][1], 1)
 
-        if self.scaler.is_enabled():
-            closure()
-            self.scaler.step(self.optimizer)
-            self.scaler.update()
-        else:
+        try:
             self.optimizer.step(closure)
+        except NotFinite as error:
+            raise self._failure(str(error)) from None
         self.variables.publish()
         self.sums = [old + new for old, new in zip(self.sums, results[0], strict=True)]
-
-    def _differentiate(self, group: int) -> tuple[float, float]:
-        """Set the gradient of one step's mean loss, and give the losses' sum and number."""
-        self.variables.publish()  # An optimiser with a line search moves between calls.
-        self.module.zero_grad()
-        size, seen = self.settings.accumulate, []
-        sums = torch.zeros(2, dtype=torch.float64, device=self.device)
-        for index in range(group * size, min((group + 1) * size, len(self.batches))):
-            self._seed(len(self.history), index)
-            batch = self.batches[index]
-            with self._autocast():
-                losses = self.objective(batch)
-            total = losses.sum(dtype=torch.promote_types(losses.dtype, torch.float32))
-            if total.requires_grad:
-                self.scaler.scale(total).backward()
-            sums[0] += total.detach()
-            sums[1] += losses.numel()
-            seen.append((index, getattr(batch, "batch", batch), total.detach()))
-        loss, count = all_reduce(sums).tolist()
-        if not math.isfinite(loss):
-            places = [_describe(index, batch) for index, batch, own in seen if not own.isfinite()]
-            raise self._failure(f"the loss is {loss} on {'; '.join(places) or 'another process'}")
-        self.reached = self.reached or any(p.grad is not None for p in self.module.parameters())
-        self.variables.collect_gradients(1 / max(count, 1))
-        if self.scaler.is_enabled():
-            self.scaler.scale(sums)  # A process with no batch yet has not started its scaler.
-            self.scaler.unscale_(self.optimizer)
-        elif name := self.variables.broken_gradient():
-            raise self._failure(f"the loss is finite, but the gradient of {name} is not")
-        if self.settings.clip is not None:
-            nn.utils.clip_grad_norm_(self.variables.tensors, self.settings.clip)
-        return loss, count
 
     def _end_epoch(self, validation: float | None, values: dict[str, float]) -> None:
         epoch = len(self.history)
@@ -311,27 +270,17 @@ class _Descent(Generic[Item]):
         for name in _STATEFUL:
             getattr(self, name).load_state_dict(state[name])
         self.metrics.extend(state["rows"])
-        self.reached = self.position > 0
+        self.stepper.reached = self.position > 0
         logger.info("Resuming %s after epoch %d.", self.stage, len(self.history) - 1)
         return True
-
-    def _seed(self, epoch: int, index: int) -> None:
-        """Seed by the batch's place among all processes' batches, whoever holds it."""
-        place = index * processes.count() + processes.rank()
-        seed = random.Random(f"{self.seed} {self.first_row} {epoch} {place}").getrandbits(63)
-        torch.default_generator.manual_seed(seed)
-        if self.device.type == "cuda":
-            torch.cuda.default_generators[self.device.index].manual_seed(seed)
-
-    def _autocast(self) -> torch.autocast:
-        kind = "cpu" if self.half is None else self.device.type
-        return torch.autocast(kind, self.half, enabled=self.half is not None)
 
     def _broken_parameters(self) -> list[str]:
         return [name for name, value in self.module.named_parameters() if value.isnan().any()]
 
     def _failure(self, what: str) -> TrainingError:
         cure = "Lower the learning rate, set clip, or check the data."
+        if self.stepper.half == torch.float16:
+            cure = "Lower the learning rate, check the data, or set mixed_precision=false."
         if broken := self._broken_parameters():
             cure = f"There is NaN in {', '.join(broken)}. Lower the learning rate or set clip."
         return TrainingError(
@@ -341,7 +290,7 @@ class _Descent(Generic[Item]):
 
 
 _PROGRESS = ("history", "position", "sums", "best_epoch", "best")
-_STATEFUL = ("module", "variables", "optimizer", "scaler")
+_STATEFUL = ("module", "variables", "optimizer", "stepper")
 
 
 def _half_precision(device: torch.device) -> torch.dtype | None:
@@ -356,8 +305,3 @@ def _broadcast(tensors: list[Tensor]) -> None:
         shared = tensor.detach().contiguous()
         distributed.broadcast(shared, 0)
         tensor.detach().copy_(shared)
-
-
-def _describe(index: int, batch: Any) -> str:
-    names = ", ".join(utterance.id for utterance in getattr(batch, "utterances", ()))
-    return f"batch {index} ({names})" if names else f"batch {index}"

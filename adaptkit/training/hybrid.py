@@ -234,7 +234,8 @@ class HybridRecipe(Recipe):
         if self.degraded and not aligning.units.silences:
             raise InputError("degraded adds pauses, so it needs a model of silence.")
         copies = run.copies(front_end, self.speeds, self.degraded)
-        return Examples(aligning, run, corpus, self.speeds, self.augment, copies, self.batch_size)
+        shape = self.batch_size, self.trainer.accumulate
+        return Examples(aligning, run, corpus, self.speeds, self.augment, copies, *shape)
 
     def _train(
         self,

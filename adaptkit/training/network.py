@@ -10,17 +10,19 @@ import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
+from adaptkit.devices import upload
 from adaptkit.losses import LatticeFreeMMILoss
 from adaptkit.models import AcousticModel, HybridEmissions, SpeakerUnits, StateBigram
 from adaptkit.models.state_bigram import STATE_BIGRAM
 from adaptkit.training import processes
 from adaptkit.training.examples import Example, Excerpts
 from adaptkit.training.gradient import GradientTrainer
+from adaptkit.training.gradient_step import MaskedLosses
 from adaptkit.training.run import TrainingRun
 
 # A new speaker's position is known only roughly. This is in standard deviations of the speakers.
 _POSITION_NOISE = 0.3
-_COUNTED_FRAMES = 1 << 24
+_COUNTED_STRETCHES = 10_000
 
 Loss = Callable[[StateBigram], LatticeFreeMMILoss]
 
@@ -70,24 +72,29 @@ class Objective:
         bigram = dict(model.priors.items()).get(STATE_BIGRAM)
         self.loss = loss(bigram) if loss and isinstance(bigram, StateBigram) else None
 
-    def __call__(self, example: Example) -> Tensor:
+    def __call__(self, example: Example) -> MaskedLosses:
         (features, columns, lengths, *_), emissions = example, self.emissions
         if not isinstance(emissions, HybridEmissions):
-            logits = emissions(features, lengths) + self.log_priors
-            real = columns >= 0
-            return nn.functional.cross_entropy(logits[real], columns[real], reduction="none")
+            return self._cross_entropy(emissions(features, lengths) + self.log_priors, columns)
         positions, frames = self._positions(example), None
         if self.loss is None and emissions.step > 1:
             # The output layer costs the most, and the frames of one step teach much the same.
             frames = torch.arange(0, columns.shape[1] - emissions.step + 1, emissions.step)
-            frames = (frames + torch.randint_like(frames, emissions.step)).to(columns.device)
+            frames = upload(frames + torch.randint_like(frames, emissions.step), columns.device)
             columns = columns[:, frames]
         with torch.autocast("cpu", torch.bfloat16, enabled=self.half):
             logits = emissions.logits(features, lengths, positions, frames)
-        if self.loss is not None:
-            return self.loss(logits, self.log_priors, columns, lengths) / columns.shape[1]
+        if self.loss is None:
+            return self._cross_entropy(logits, columns)
+        losses = self.loss(logits, self.log_priors, columns, lengths) / columns.shape[1]
+        return MaskedLosses(losses, lengths > 0)
+
+    def _cross_entropy(self, logits: Tensor, columns: Tensor) -> MaskedLosses:
+        real = columns >= 0
+        if not isinstance(self.emissions, HybridEmissions):  # Its padding may score anything.
+            logits = logits.where(real[..., None], 0)
         own = logits.log_softmax(2).gather(2, columns.clamp(min=0)[..., None])[..., 0]
-        return -own[columns >= 0].to(self.log_priors)
+        return MaskedLosses(-own.to(self.log_priors), real)
 
     def _positions(self, example: Example) -> Tensor | None:
         if self.units is None:
@@ -121,11 +128,10 @@ def fit_network(
 def count_state_bigram(excerpts: Excerpts, num_states: int) -> StateBigram:
     """Over all processes."""
     found = [np.zeros((2, 0), np.int64)]
-    bounds = np.cumsum([stretch.size for stretch in excerpts.stretches], dtype=np.int64) - 1
-    for first in range(0, len(excerpts.labels), _COUNTED_FRAMES):
-        labels = excerpts.labels[first : first + _COUNTED_FRAMES + 1].astype(np.int64)
-        keys = labels[:-1] * num_states + labels[1:]
-        keys = np.delete(keys, bounds[(bounds >= first) & (bounds < first + len(keys))] - first)
+    share = range(processes.rank(), len(excerpts.stretches), processes.count())
+    for first in range(0, len(share), _COUNTED_STRETCHES):
+        rows = (excerpts.states(n).astype(np.int64) for n in share[first:][:_COUNTED_STRETCHES])
+        keys = np.concatenate([row[:-1] * num_states + row[1:] for row in rows])
         found.append(np.stack(np.unique(keys, return_counts=True)))
     every = np.concatenate(processes.from_all(np.concatenate(found, 1)), 1)
     return StateBigram.estimate(num_states, *torch.from_numpy(every))

@@ -2,6 +2,7 @@
 
 import atexit
 import os
+from datetime import timedelta
 from typing import TypeVar
 
 import torch
@@ -11,6 +12,9 @@ from adaptkit.devices import checked_device
 
 Value = TypeVar("Value")
 
+# A process may wait for a whole pass over a large corpus. If one dies, torchrun ends the others.
+_TIMEOUT = timedelta(days=7)
+
 
 def join(device: torch.device | str) -> torch.device:
     """Join the other processes, if ``torchrun`` started any, and give this one's device."""
@@ -19,7 +23,9 @@ def join(device: torch.device | str) -> torch.device:
         if device.type == "cuda":
             device = checked_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}")
             torch.cuda.set_device(device)
-        distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+        distributed.init_process_group(
+            "nccl" if device.type == "cuda" else "gloo", timeout=_TIMEOUT
+        )
         atexit.register(_leave)
     return device
 

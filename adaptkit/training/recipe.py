@@ -12,9 +12,10 @@ from typing import Any
 
 import torch
 
+from adaptkit.checks import check_count
 from adaptkit.data import Corpus, Utterance
 from adaptkit.data.entries import some
-from adaptkit.devices import reuse_freed_memory
+from adaptkit.devices import deterministic_algorithms, reuse_freed_memory
 from adaptkit.errors import InputError, TrainingError
 from adaptkit.files import atomic_file
 from adaptkit.language import Grammar, Lexicon, NGram, check_vocabulary
@@ -50,6 +51,8 @@ def train(
     encoding: str | None = None,
     device: torch.device | str = "auto",
     seed: int = 0,
+    batch_frames: int | None = None,
+    deterministic: bool = False,
 ) -> AcousticModel:
     """Train a recogniser. Under ``torchrun``, the processes share the work.
 
@@ -70,6 +73,8 @@ def train(
         encoding: That file's code page, if it is not Unicode.
         device: ``auto`` is a GPU if there is one.
         seed: Fixes the held-out speakers and everything else that is drawn.
+        batch_frames: The most frames in a batch of utterances. By default it suits the device.
+        deterministic: Have a GPU sum in a fixed order, as a CPU always does. That is slower.
     """
     corpus, recipe = Corpus(utterances), _chosen(recipe, model)
     for utterance in corpus:
@@ -78,6 +83,8 @@ def train(
     words = [word for utterance in corpus for word in utterance.words or ()]
     if not words:
         raise InputError("There is no transcribed speech to train on.")
+    if batch_frames is not None:
+        check_count("batch_frames", batch_frames)
     device = processes.join(device)
     reuse_freed_memory()
     if out is not None:
@@ -115,14 +122,17 @@ def train(
         if processes.rank() == 0:
             start = "" if model is None else model.fingerprint()
             start += "" if held is None else ascii(held)
+            start += "" if batch_frames is None else f" {batch_frames}"
             _prepare(folder, _fingerprint(corpus, lexicon, grammar, recipe, seed) + start)
         processes.wait_for_all()
-    run = TrainingRun(corpus, lexicon, grammar, device, seed, folder, classes, model, held)
+    given = model, held, batch_frames
+    run = TrainingRun(corpus, lexicon, grammar, device, seed, folder, classes, *given)
     try:
-        with torch.random.fork_rng([device] if device.type == "cuda" else []):
+        gpus = [device] if device.type == "cuda" else []
+        with torch.random.fork_rng(gpus), deterministic_algorithms(deterministic):
             model = recipe.fit(run).eval()
     finally:
-        run.metrics.close()
+        run.close()
     for name, tensor in model.state_dict().items():
         if tensor.isnan().any():
             raise TrainingError(f"Training left NaN in {name}, and saved no model.")

@@ -1,5 +1,6 @@
 """What discriminative training sets long sentences against, and how it is checked."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -42,12 +43,20 @@ class RivalFinder:
         self._aligner = run.data(model.front_end, run.rest).aligner
         self._found: dict[tuple[str, ...], Rivals] = {}
 
-    def losses(self, model: AcousticModel, batch: Batch) -> Tensor:
-        """The loss of each word of the batch."""
+    def prepare(self, batches: Iterable[Batch]) -> None:
+        """Search now, so that no step of the training has to."""
+        for batch in track(batches, "Finding rivals"):
+            self._rivals(batch)
+
+    def _rivals(self, batch: Batch) -> Rivals:
         names = tuple(utterance.id for utterance in batch.utterances)
         if names not in self._found:
             self._found[names] = self.find(batch)
-        rivals, features = self._found[names].to(model.device), observe(model, batch)
+        return self._found[names]
+
+    def losses(self, model: AcousticModel, batch: Batch) -> Tensor:
+        """The loss of each word of the batch."""
+        rivals, features = self._rivals(batch).to(model.device), observe(model, batch)
         scores = model.emissions.score_cells(features, batch.lengths, rivals.frames, rivals.columns)
         return self._loss(scores, rivals, 1 / max(self._recognizer.weights.language, 1))
 

@@ -10,6 +10,8 @@ from pathlib import Path
 import torch
 
 from adaptkit.data import Corpus
+from adaptkit.devices import CPU_BATCH_FRAMES
+from adaptkit.devices import batch_frames as frames_for
 from adaptkit.features import FeatureLoader, FrontEnd
 from adaptkit.files import atomic_file
 from adaptkit.language import Grammar, Lexicon, NGram
@@ -29,6 +31,8 @@ _SMALL_VOCABULARY = 500
 _FRONT_END_UTTERANCES = 2000
 # Training reads its features dozens of times. This holds about nine hours of them.
 _MEMORY_BYTES = 512 << 20
+# Batches are planned before the states are known. An epoch of gradient steps needs enough of them.
+_EXPECTED_COLUMNS, _FEWEST_BATCHES = 2500, 50
 
 
 class TrainingRun:
@@ -45,6 +49,8 @@ class TrainingRun:
         device: Where models and batches belong.
         seed: For whatever does not draw from torch's own generator, which each step seeds.
         metrics: Takes ``metrics.log(stage, name=value, ...)``.
+        batch_frames: The most frames in a batch. By default it suits the device and the corpus.
+        folder: Holds the checkpoints, and every process can read it; or ``None``.
         checkpoint: A file in which the running step may keep its progress, or ``None``.
     """
 
@@ -59,10 +65,13 @@ class TrainingRun:
         allow: Sequence[type] = (),
         model: AcousticModel | None = None,
         held_out: Collection[str] | None = None,
+        batch_frames: int | None = None,
     ) -> None:
         self.corpus, self.lexicon, self.grammar, self.model = corpus, lexicon, grammar, model
         self.words = {lexicon.find(word) or word for u in corpus for word in u.words or ()}
         self.device, self.seed = torch.device(device), seed
+        enough = max(round(100 * corpus.seconds / _FEWEST_BATCHES), CPU_BATCH_FRAMES)
+        self.batch_frames = batch_frames or min(frames_for(self.device, _EXPECTED_COLUMNS), enough)
         if held_out is None:
             share = min(_HELD_OUT_SHARE, _HELD_OUT_SECONDS / max(corpus.seconds, 1))
             self.rest, self.held_out = corpus.hold_out(share, seed)
@@ -71,7 +80,7 @@ class TrainingRun:
             self.held_out = corpus.filter(lambda utterance: utterance.speaker in held_out)
         self.metrics = Metrics(folder if processes.rank() == 0 else None)
         self.checkpoint: Path | None = None
-        self._folder, self._allow, self._steps = folder, allow, 0
+        self.folder, self._allow, self._steps = folder, allow, 0
         self._aligner = Aligner()
         self._front_end: FrontEnd | None = None
         self._loaders: dict[int, tuple[Corpus, FeatureLoader]] = {}
@@ -87,10 +96,10 @@ class TrainingRun:
         parts = [self.rest, self.held_out] if corpus is self.corpus else [corpus]
         for part in parts:
             if id(part) not in self._loaders:
-                self._loaders[id(part)] = (
-                    part,
-                    FeatureLoader(front_end, part, memory_bytes=_MEMORY_BYTES),
+                loader = FeatureLoader(
+                    front_end, part, max_frames=self.batch_frames, memory_bytes=_MEMORY_BYTES
                 )
+                self._loaders[id(part)] = part, loader
         loaders = [self._loaders[id(part)][1] for part in parts]
         step = max(round(corpus.seconds / seconds), 1)
         return TrainingData(loaders, corpus.speakers, self._aligner, step)
@@ -109,8 +118,13 @@ class TrainingRun:
         """Of the whole corpus. Asking again for the same costs nothing."""
         key = front_end, tuple(speeds), degraded
         if key not in self._copies:
-            self._copies = {key: Copies(front_end, self.corpus, speeds, degraded)}
+            self._copies = {key: Copies(front_end, self.corpus, speeds, degraded, self.folder)}
         return self._copies[key]
+
+    def close(self) -> None:
+        """Let go of the files in ``folder``."""
+        self.metrics.close()
+        self._copies = {}
 
     @property
     def has_large_vocabulary(self) -> bool:
@@ -133,7 +147,7 @@ class TrainingRun:
         So ``work`` must leave all its results in the model, and call no other step.
         """
         self._steps += 1
-        place = None if self._folder is None else self._folder / f"step-{self._steps:03d}"
+        place = None if self.folder is None else self.folder / f"step-{self._steps:03d}"
         rows = None if place is None else place.with_suffix(".json")
         done = rows is not None and rows.exists()
         processes.wait_for_all()  # All must have looked before process 0 writes.

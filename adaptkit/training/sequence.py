@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from adaptkit.checks import check_count
-from adaptkit.data import Corpus
+from adaptkit.data import Corpus, Utterance
 from adaptkit.data.entries import some
 from adaptkit.errors import InputError
 from adaptkit.features import Batch
@@ -25,6 +25,7 @@ from adaptkit.training import processes
 from adaptkit.training.data import TRAINING_SPEAKERS, Aligner, Alignments, observe
 from adaptkit.training.feature_space import change_to_canonical
 from adaptkit.training.gradient import GradientTrainer, Outcome
+from adaptkit.training.gradient_step import MaskedLosses
 from adaptkit.training.rivals import HeldOutErrors, RivalFinder
 from adaptkit.training.run import TrainingRun
 from adaptkit.training.tuning import tune_weights
@@ -214,16 +215,17 @@ class SequenceTrainer:
             share = sum(map(len, data.loaders)) / processes.count()
             accumulate = max(trainer.accumulate, math.ceil(share / self.steps))
             trainer = replace(trainer, accumulate=accumulate)
-        objective: Callable[[Batch], Tensor] = (
-            _Objective(model, self.loss, sorted(run.words), data.aligner)
-            if rivals is None
-            else partial(rivals.losses, model)
-        )
         errors = HeldOutErrors(model, run) if held_out and run.has_large_vocabulary else None
+        fit = partial(trainer.fit, run=run, validation=validation, criterion=errors, stage=stage)
         with _training_only(model, self.parameters):
-            return trainer.fit(
-                model, data, objective, run, validation=validation, criterion=errors, stage=stage
-            )
+            if rivals is not None:
+                rivals.prepare(data)
+                return fit(model, data, partial(rivals.losses, model))
+            objective = _Objective(model, self.loss, sorted(run.words), data.aligner)
+            try:
+                return fit(model, data, objective)
+            finally:
+                data.aligner.report(objective.unusable())
 
 
 class _Objective:
@@ -235,23 +237,31 @@ class _Objective:
     def __init__(
         self, model: AcousticModel, loss: SequenceLoss, words: list[str], aligner: Aligner
     ) -> None:
-        self.model, self.loss, self.words, self.aligner = model, loss, words, aligner
-        self.recognizer = Recognizer(model, _loop(words[:_MOST_WORDS]))
+        self.model, self.loss, self.words = model, loss, words
+        plain = Recognizer(model) if model.usage else aligner.recognizer(model)
+        self.recognizer = plain.under(_loop(words[:_MOST_WORDS]))
+        self._marks: dict[str, tuple[Sequence[Utterance], Sequence[int], Tensor]] = {}
 
-    def __call__(self, batch: Batch) -> Tensor:
+    def __call__(self, batch: Batch) -> MaskedLosses:
         model, recognizer, transcripts = self.model, self.recognizer, said(batch)
         if len(self.words) > _MOST_WORDS:
             drawn = torch.randperm(len(self.words))[:_MOST_WORDS].tolist()
             own = (word for words in transcripts for word in recognizer.spell(words))
-            recognizer = Recognizer(model, _loop(sorted({*own, *(self.words[i] for i in drawn)})))
+            recognizer = recognizer.under(_loop(sorted({*own, *(self.words[i] for i in drawn)})))
         emissions = model.emissions(observe(model, batch), batch.lengths)
         losses = self.loss(recognizer, emissions, batch.lengths, transcripts)
-        unusable = losses == torch.inf
-        rows = zip(batch.utterances, transcripts, batch.sizes, unusable.tolist(), strict=True)
-        self.aligner.report(
-            {each.id: recognizer.misfit(words, size) for each, words, size, bad in rows if bad}
-        )
-        return losses[~unusable]
+        usable = losses != torch.inf
+        self._marks[batch.utterances[0].id] = batch.utterances, batch.sizes, usable
+        return MaskedLosses(losses, usable)
+
+    def unusable(self) -> dict[str, str]:
+        """Why each utterance that was left out was so. Reading this waits for a GPU."""
+        return {
+            each.id: self.recognizer.misfit(each.words or (), size)
+            for utterances, sizes, marks in self._marks.values()
+            for each, size, usable in zip(utterances, sizes, marks.tolist(), strict=True)
+            if not usable
+        }
 
 
 def _loop(words: list[str]) -> Grammar:

@@ -33,7 +33,7 @@ class Variables:
         self._variables = self._parameters | {
             name: nn.Parameter(torch.zeros_like(start)) for name, (start, _) in self._frames.items()
         }
-        self.tensors = list(self._variables.values())
+        self.names, self.tensors = list(self._variables), list(self._variables.values())
 
     @torch.no_grad()
     def publish(self) -> None:
@@ -41,7 +41,7 @@ class Variables:
         for name, (start, unit) in self._frames.items():
             self._parameters[name].copy_(start + unit * self._variables[name])
 
-    def collect_gradients(self, factor: float) -> None:
+    def collect_gradients(self, factor: Tensor) -> None:
         """Give each variable its gradient, summed over the processes, times ``factor``."""
         # Zeros rather than None, or the result would depend on which process had which batch.
         gradients = [
@@ -58,11 +58,9 @@ class Variables:
             unit = self._frames[name][1] if name in self._frames else 1.0
             variable.grad = gradient.mul_(factor * unit)
 
-    def broken_gradient(self) -> str | None:
-        """The first parameter whose gradient is not finite, if there is one."""
-        sums = torch.stack([each.grad.sum() for each in self.tensors if each.grad is not None])
-        sound = zip(self._variables, sums.isfinite().tolist(), strict=True)
-        return next((name for name, finite in sound if not finite), None)
+    def gradient_sums(self) -> Tensor:
+        """One for each variable, which is finite if its gradient is."""
+        return torch.stack([each.grad.sum() for each in self.tensors if each.grad is not None])
 
     def state_dict(self) -> dict[str, Tensor]:
         return {name: self._variables[name].detach() for name in self._frames}

@@ -15,7 +15,7 @@ from torch.testing import assert_close
 
 from adaptkit import InputError, TrainingError
 from adaptkit.models import GaussianMixture
-from adaptkit.training import GradientTrainer, gradient, processes
+from adaptkit.training import GradientTrainer, MaskedLosses, gradient, processes
 from adaptkit.training.metrics import Metrics
 
 ADAM = partial(optim.AdamW, lr=0.05)
@@ -129,11 +129,42 @@ def test_half_precision_follows_full_precision(half, monkeypatch):
     start = copy.deepcopy(full)
     trainer.fit(full, *inputs)
     monkeypatch.setattr(gradient, "_half_precision", lambda device: half)
-    monkeypatch.setattr(torch.amp, "GradScaler", partial(torch.amp.GradScaler, init_scale=256))
     mixed[0].register_forward_hook(lambda _, __, output: seen.add(output.dtype))
     trainer.fit(mixed, *others)
     assert seen == {half} and (full[0].weight - start[0].weight).abs().max() > 0.05
     assert_close(mixed.state_dict(), full.state_dict(), atol=5e-3, rtol=0)
+
+
+@pytest.mark.parametrize("optimizer", [partial(optim.SGD, lr=1), optim.LBFGS])
+def test_float16_repeats_a_step_that_overflows_and_takes_any_optimiser(optimizer, monkeypatch):
+    monkeypatch.setattr(gradient, "_half_precision", lambda device: torch.float16)
+    module, _ = scalar()
+    trainer = GradientTrainer(optimizer=optimizer, epochs=1)
+    trainer.fit(module, [torch.ones(1, 1)], lambda ones: (module(ones).float() - 4).square() / 2)
+    assert module.weight.item() == pytest.approx(4, abs=0.01)
+
+
+def test_float16_gradients_that_are_never_finite_are_an_error(monkeypatch):
+    monkeypatch.setattr(gradient, "_half_precision", lambda device: torch.float16)
+    module, _ = scalar()
+    with pytest.raises(TrainingError, match=r"gradient of weight is not.*mixed_precision=false"):
+        GradientTrainer().fit(module, [0], lambda _: module.weight.sqrt())
+
+
+def test_masked_losses_count_as_the_selected_ones():
+    module, objective = scalar()
+    mask = torch.tensor([True, False, True])
+    trainer = GradientTrainer(optimizer=partial(optim.SGD, lr=1), epochs=1)
+    trainer.fit(module, [[1.0, 50.0, 3.0]], lambda batch: MaskedLosses(objective(batch), mask))
+    assert module.weight.item() == pytest.approx(2)
+
+
+def test_processes_wait_for_each_other_through_a_long_pass(monkeypatch):
+    asked = {}
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.setattr(torch.distributed, "init_process_group", lambda _, **own: asked.update(own))
+    processes.join("cpu")
+    assert asked["timeout"].days >= 1
 
 
 def test_failures_name_their_cause():

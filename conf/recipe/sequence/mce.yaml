@@ -8,6 +8,7 @@ loss:
   gamma: 0.05
   boost: 0.5
   horizon: 400
+  search: auto
 trainer:
   _target_: adaptkit.training.GradientTrainer
   optimizer:
