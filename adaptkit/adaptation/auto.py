@@ -52,7 +52,9 @@ class Auto(Adaptation):
             transcripts = evidence.hypotheses.values()
             evidence = _merged([discounted(evidence, rivals(evidence.recognizer, transcripts))])
         steps = Steps(model)
-        voice = steps.refined(steps.voice(evidence, state), evidence, state, last=True)
+        voice = steps.refined(
+            steps.voice(evidence, state), evidence, state, last=True, lasting=True
+        )
         changes = steps.states(voice, evidence, state)
         evidence.notes.append(str(steps))
         return changes

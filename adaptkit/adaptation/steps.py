@@ -35,6 +35,8 @@ _PLACING_FRAMES = 9000
 # The share of the general prior's spread that a transform to canonical mixtures leaves.
 _CANONICAL_SPREAD = 0.4
 _UNSUPERVISED_WEIGHT = 0.5
+# Training hard on recognised words helps with that very speech, and harms what is said next.
+_GENTLE_TUNING = FineTuning(rate=2e-4, epochs=3)
 # The entries of a state that grow with the speech.
 _TOTALS = ("count", "sums", "curvature", "moves/", "TransformStats.", "DurationStats.")
 
@@ -87,14 +89,20 @@ class Steps:
         changes = fmllr.update(model, quiet, state)
         return self._take("fMLLR", changes if self._frames >= _TRANSFORM_FRAMES else {})
 
-    def refined(self, voice: Tensors, evidence: Evidence, state: Tensors, last: bool) -> Tensors:
-        """Add the changes that are slow to make, and so are learnt only in the ``last`` pass."""
+    def refined(
+        self, voice: Tensors, evidence: Evidence, state: Tensors, last: bool, lasting: bool = False
+    ) -> Tensors:
+        """Add the changes that are slow to make, and so are learnt only in the ``last`` pass.
+
+        ``lasting`` ones are for other speech than the evidence.
+        """
         model = self._model.adapted(voice)
         if isinstance(model.emissions, HybridEmissions):
             method, heard = FineTuning(), replace(evidence, notes=[])
             if not last or self._frames < _TUNING_FRAMES:
                 heard = replace(heard, weights={})
             elif not evidence.supervised:  # A network would learn its doubtful words by heart.
+                method = _GENTLE_TUNING if lasting else method
                 heard = method.label(evidence.recognizer.using(model), evidence.batches, False)
                 heard = heard.weighted(lambda name, _: evidence.weights.get(name, 0.0))
             return voice | self._take("fine-tuning", method.update(model, heard, state))
