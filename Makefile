@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-gpu benchmark
+.PHONY: demo test test-gpu benchmark benchmark-gpu
 
 demo: .venv/installed
 	$(BIN)/adaptkit run
@@ -18,6 +18,9 @@ test-gpu: .venv/installed-dev
 
 benchmark: .venv/installed-dev
 	$(BIN)/python -m benchmarks
+
+benchmark-gpu: .venv/installed-dev
+	$(BIN)/python -m benchmarks --device cuda --out results/gpu ctc kernels epoch
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import adaptkit
+from adaptkit import processes
 from adaptkit.data import Corpus, Task, an4, mini_librispeech, speechocean
 from adaptkit.data.english import ENGLISH
 from adaptkit.models import storage
-from adaptkit.training import HybridRecipe, processes
+from adaptkit.training import HybridRecipe
 from adaptkit.training.network import network_trainer
 from experiments.study import Settings, Study, launch
 

@@ -7,8 +7,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from adaptkit import processes
 from adaptkit.cli.console import show
 from adaptkit.cli.loading import Additions, open_profiles, open_recognizer
+from adaptkit.cli.sharing import collected, own_share
 from adaptkit.data import Corpus, read_corpus, write_ctm, write_textgrid
 from adaptkit.data.entries import some
 from adaptkit.data.writing import write_table
@@ -46,13 +48,18 @@ def align(
 ) -> dict[str, float]:
     given = read_corpus(data, encoding=encoding)
     additions = Additions(extra_lexicon, guess_unknown, out / "guesses.txt", given, skip_unknown)
+    device = str(processes.join(device))
     recognizer = open_recognizer(model, lexicon, None, encoding, allow, device, additions)
     aligner, known = Aligner(recognizer, strict), open_profiles(profiles)
     corpus = aligner.usable(given, skip_unknown)
-    alignments = aligner.align(corpus, known)
+    share = own_share(corpus, method is not None)
+    alignments = aligner.align(share, known)
     if method is not None:
-        known = (known or {}) | method.adapt(recognizer, _sample(corpus, alignments), known)
-        alignments = aligner.align(corpus, known)
+        known = (known or {}) | method.adapt(recognizer, _sample(share, alignments), known)
+        alignments = aligner.align(share, known)
+    alignments = collected(alignments, [each.id for each in corpus])
+    if processes.rank():
+        return {}
 
     rows = [
         {"id": u.id, "speaker": u.speaker} | _row(alignments.get(u.id), recognizer.model)

@@ -30,7 +30,7 @@ def launch(command: str, words: Sequence[str]) -> None:
     given = sys.argv
     try:
         with _exit_at_mistakes():
-            words = [*overrides.implied(command, words), *words]
+            words = overrides.completed(command, words)
             sys.argv = ["adaptkit", *overrides.for_hydra(words), f"--config-name={command}"]
             hydra.main("pkg://adaptkit.conf", version_base="1.3")(_job)()
     finally:

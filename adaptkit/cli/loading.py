@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from adaptkit import processes
 from adaptkit.data import Corpus
 from adaptkit.data.entries import some
 from adaptkit.errors import InputError
@@ -65,7 +66,7 @@ def open_recognizer(
             additions.extra,
             needed=said if additions.guess and not additions.skip else (),
             wanted=[*said, *(language.words if language else ())] if additions.guess else (),
-            save_as=additions.save_as,
+            save_as=None if processes.rank() else additions.save_as,
             units=loaded.units.lengths,
             encoding=encoding,
         )

@@ -30,12 +30,15 @@ _HYDRA_FLAG = re.compile(
 )
 
 
-def implied(command: str, words: Sequence[str]) -> list[str]:
+def completed(command: str, words: Sequence[str]) -> list[str]:
     """Given a model and no recipe, ``train`` trains it further and ``run`` uses it as it is."""
+    if "method=null" in words and command in ("adapt", "run"):
+        raise InputError(f"adaptkit {command} needs a method. Leave it out for method=auto.")
+    words = [word for word in words if word != "method=null"]  # Hydra cannot parse the default.
     keys = {word.partition("=")[0].lstrip("+~") for word in words if word != "model=null"}
     if "model" not in keys or "recipe" in keys:
-        return []
-    return {"train": ["recipe=further"], "run": ["~recipe"]}.get(command, [])
+        return words
+    return {"train": ["recipe=further"], "run": ["~recipe"]}.get(command, []) + words
 
 
 def for_hydra(words: Sequence[str]) -> list[str]:

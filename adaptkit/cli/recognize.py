@@ -6,8 +6,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from adaptkit import processes
 from adaptkit.cli.console import show
 from adaptkit.cli.loading import Additions, open_profiles, open_recognizer, set_search
+from adaptkit.cli.sharing import collected, own_share
 from adaptkit.data import Corpus, Interval, read_corpus, write_ctm, write_trn
 from adaptkit.data.entries import some
 from adaptkit.data.timed_text import write_json_lines, write_subtitles
@@ -58,16 +60,21 @@ def recognize(
     streams = out.parent == Path("/dev") or (out.exists() and not out.is_file())
     guesses = Path("guesses.txt") if streams else out.with_suffix(".guesses.txt")
     additions = Additions(extra_lexicon, guess_unknown, guesses)
+    device = str(processes.join(device))
     recognizer = open_recognizer(model, lexicon, grammar, encoding, allow, device, additions)
     set_search(recognizer, weights, beam, max_tokens, reject, vad)
     corpus, known = read_corpus(data, need_text=False, encoding=encoding), open_profiles(profiles)
-    if nbest is not None:
-        _write_lists(out.with_suffix(".nbest.jsonl"), recognizer.nbest(corpus, nbest, known))
+    share, ids = own_share(corpus, method is not None), [each.id for each in corpus]
+    if nbest is not None and (lists := collected(recognizer.nbest(share, nbest, known), ids)):
+        _write_lists(out.with_suffix(".nbest.jsonl"), lists)
     rated = {"confidence": True} if format in ("ctm", "jsonl") else {}
     if method is None:
-        hypotheses = recognizer.recognize(corpus, known, **rated)
+        hypotheses = recognizer.recognize(share, known, **rated)
     else:
-        hypotheses = method.recognize(recognizer, corpus, known, **rated)
+        hypotheses = method.recognize(recognizer, share, known, **rated)
+    hypotheses = collected(hypotheses, ids)
+    if processes.rank():
+        return {}
     if format in ("srt", "vtt"):
         written = _write_subtitles(out, corpus, hypotheses, format == "vtt", streams)
     else:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from adaptkit import processes
 from adaptkit.adaptation import Adaptation
 from adaptkit.cli.console import show
 from adaptkit.cli.loading import open_model
@@ -13,7 +14,7 @@ from adaptkit.language import Grammar, estimate_arpa, read_grammar, read_lexicon
 from adaptkit.language.additions import extend_lexicon
 from adaptkit.models import save_profiles
 from adaptkit.recognition import Recognizer
-from adaptkit.training import Recipe, processes, train
+from adaptkit.training import Recipe, train
 from adaptkit.training.metrics import read_metrics
 
 

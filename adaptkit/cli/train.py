@@ -5,14 +5,13 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from adaptkit import training
+from adaptkit import processes, training
 from adaptkit.cli.console import show
 from adaptkit.cli.loading import open_model
 from adaptkit.data import Corpus, read_corpus
 from adaptkit.data.entries import some
 from adaptkit.language import read_grammar, read_lexicon
 from adaptkit.text import fold
-from adaptkit.training import processes
 from adaptkit.training.metrics import read_metrics
 
 logger = logging.getLogger(__name__)

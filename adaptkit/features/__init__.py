@@ -1,7 +1,8 @@
 """From waveforms to batches of feature vectors."""
 
+from adaptkit.features.encoder import EncoderFrontEnd
 from adaptkit.features.end_pointer import find_speech
 from adaptkit.features.front_end import FrontEnd
 from adaptkit.features.loader import Batch, FeatureLoader
 
-__all__ = ["Batch", "FeatureLoader", "FrontEnd", "find_speech"]
+__all__ = ["Batch", "EncoderFrontEnd", "FeatureLoader", "FrontEnd", "find_speech"]

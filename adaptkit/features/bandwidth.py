@@ -32,7 +32,7 @@ class BandCheck:
     def __call__(self, utterances: Iterable[Utterance]) -> None:
         edges = {}
         for speaker, own in Corpus(utterances).by_speaker().items():
-            if speaker not in self._checked:
+            if speaker not in self._checked and self._front_end.spectral:
                 self._checked.add(speaker)
                 sample = min(own, key=lambda each: (each.audio.sample_rate, -each.audio.seconds))
                 if edge := missing_band(sample, self._front_end):

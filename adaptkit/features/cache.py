@@ -20,7 +20,7 @@ _VERSION = 1
 
 
 class FeatureCache:
-    """Keeps ``(T, num_cepstra + 1)`` tensors under the keys of their audio.
+    """Keeps ``(T, static_size)`` tensors under the keys of their audio.
 
     An entry appears whole or not at all, so parallel jobs can share the folder without locks.
     """
@@ -29,7 +29,7 @@ class FeatureCache:
         settings = sorted(front_end.static_settings.items())
         name = digest(_VERSION, front_end.static.__qualname__, settings)
         self._folder = cache_folder() / "features" / name[:16]
-        self._width = front_end.num_cepstra + 1
+        self._width = front_end.static_size
         self._writable = True
 
     def read(self, key: str) -> Tensor | None:

@@ -65,6 +65,9 @@ class FrontEnd(Component):
         look_ahead_seconds: How far ahead they do.
     """
 
+    # Whether the features describe a spectrum, which can be warped and checked for a missing band.
+    spectral = True
+
     window: Tensor
     analysis: Tensor
     white_noise: Tensor
@@ -133,8 +136,11 @@ class FrontEnd(Component):
         angles = torch.linspace(0, math.pi, len(self.analysis), dtype=self.analysis.dtype)
         emphasis = 1 + _PRE_EMPHASIS**2 - 2 * _PRE_EMPHASIS * angles.cos()
         self.register_buffer("white_noise", emphasis @ self.analysis, persistent=False)
+        self._register_statistics()
 
-        num_normalized = num_cepstra + (normalization == "recursive" and energy != "none")
+    def _register_statistics(self) -> None:
+        covers_energy = self.normalization == "recursive" and self.energy != "none"
+        num_normalized = self.num_cepstra + covers_energy
         self.register_buffer("fitted", torch.zeros(()))
         self.register_buffer("corpus_mean", torch.zeros(num_normalized))
         self.register_buffer("corpus_variance", torch.ones(num_normalized))
@@ -177,6 +183,11 @@ class FrontEnd(Component):
     def num_features(self) -> int:
         """The size of a finished feature vector."""
         return (self.num_cepstra + (self.energy != "none")) * (self.deltas + 1)
+
+    @property
+    def static_size(self) -> int:
+        """The size of a vector of :meth:`static`."""
+        return self.num_cepstra + 1
 
     @property
     def hop_seconds(self) -> float:

@@ -20,8 +20,9 @@ def perturb(features: Tensor, front_end: FrontEnd) -> Tensor:
     """
     (batch, frames, _), device = features.shape, features.device
     gaps = torch.rand(batch, -(-frames // _GAP_FRAMES), device=device) < _GAP_SHARE
-    change = _filter_bank if front_end.kind == "fbank" else _cepstra
-    return change(features, front_end) * ~gaps.repeat_interleave(_GAP_FRAMES, 1)[:, :frames, None]
+    if front_end.spectral:
+        features = (_filter_bank if front_end.kind == "fbank" else _cepstra)(features, front_end)
+    return features * ~gaps.repeat_interleave(_GAP_FRAMES, 1)[:, :frames, None]
 
 
 def _filter_bank(features: Tensor, front_end: FrontEnd) -> Tensor:

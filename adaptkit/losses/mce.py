@@ -12,7 +12,7 @@ from adaptkit.language.compiler import WordGraph
 from adaptkit.losses.base import SequenceLoss, boosted, language_scores
 from adaptkit.recognition import Recognizer
 from adaptkit.recognition.decoder import Transcripts
-from adaptkit.search import Paths, log_partition
+from adaptkit.search import Paths, viterbi
 
 
 def mce_loss(
@@ -60,9 +60,9 @@ class MCELoss(SequenceLoss):
             transcript does. The transcript must then win by a margin that grows with the error.
         horizon: The scores of an utterance with more frames than this are scaled down in
             proportion, or it would saturate the sigmoid. ``None`` leaves them.
-        search: ``nbest`` finds the ``competitors``, which only a CPU can. ``graph`` sums over all
-            other strings instead, on any device. ``auto`` is that on a GPU, unless the grammar is
-            so large that it is pruned.
+        search: ``nbest`` finds the ``competitors``, which only a CPU can. ``graph`` finds
+            the best one alone, on any device. ``auto`` is that on a GPU, unless the grammar is so
+            large that it is pruned.
     """
 
     def __init__(
@@ -100,16 +100,14 @@ class MCELoss(SequenceLoss):
         if self.horizon is not None:
             scales *= self.horizon / lengths.clamp(min=self.horizon).to(scales)
         reference = own.score + language_scores(recognizer, transcripts, own.score)
-        plain = log_emissions
         if self.boost:
             log_emissions = boosted(log_emissions, own.columns, self.boost / scale)
         on_gpu = self.search == "auto" and not log_emissions.is_cpu
         if self.search == "graph" or (on_gpu and recognizer.first_pass is None):
-            rivals = _all_others(recognizer, log_emissions, lengths, transcripts, scale * self.eta)
-            rivals = scales[:, None] * rivals[:, None]
-            reference = recognizer.log_total(
-                plain, lengths, transcripts, scale * self.eta
-            ) / scale / self.eta + language_scores(recognizer, transcripts, own.score)
+            graphs = [recognizer.others(words).graph for words in transcripts]
+            table, tails = recognizer.log_durations()
+            best = viterbi(log_emissions, graphs, lengths, table, log_tails=tails)
+            rivals = (scales * best.score)[:, None]
         else:
             lattices, count = recognizer.lattices(log_emissions, lengths), self.competitors
             strings = recognizer.best_strings(log_emissions, lengths, count + 1, lattices)
@@ -118,20 +116,6 @@ class MCELoss(SequenceLoss):
             chosen = others & (others.cumsum(1) <= count)
             rivals = (scales[:, None] * strings.score).where(chosen, -torch.inf)
         return mce_loss(scales * reference, rivals, self.eta, self.gamma)
-
-
-def _all_others(
-    recognizer: Recognizer,
-    log_emissions: Tensor,
-    lengths: Tensor,
-    transcripts: Transcripts,
-    scale: float,
-) -> Tensor:
-    """``(B,)``: a soft maximum, as sharp as ``scale``, of the paths of every other string."""
-    graphs = [recognizer.others(words).graph for words in transcripts]
-    graphs = [graph.with_weights(scale * graph.weights) for graph in graphs]
-    table, tails = recognizer.model.log_durations(scale * recognizer.weights.duration)
-    return log_partition(scale * log_emissions, graphs, lengths, table, log_tails=tails) / scale
 
 
 def differing(

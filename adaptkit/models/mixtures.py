@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from types import ModuleType
 
 import numpy as np
 import torch
@@ -9,11 +10,11 @@ from torch import Tensor, nn
 
 from adaptkit.devices import full_precision
 from adaptkit.errors import InputError
+from adaptkit.models import mixture_tensors
 from adaptkit.models.emissions import Emissions
 from adaptkit.models.statistics import GaussianStats, TransformStats
 
-_CHUNK_FRAMES = 16384
-# Without the kernels, several tensors hold a number for each frame and Gaussian of a chunk.
+# The numbers in the expanded frames that are worked on at once.
 _CHUNK_CELLS = 1 << 25
 
 
@@ -65,7 +66,10 @@ class GaussianMixture(Emissions):
     @property
     def log_weights(self) -> Tensor:
         """``(G,)``, normalised within each state."""
-        return self.logits - self._log_sum(self.logits)[self.owners]
+        return (
+            self.logits
+            - mixture_tensors.log_sum(self.logits, self.owners, self.num_states)[self.owners]
+        )
 
     @property
     def covariances(self) -> Tensor:
@@ -120,13 +124,15 @@ class GaussianMixture(Emissions):
     def score_cells(
         self, features: Tensor, lengths: Tensor, frames: Tensor, columns: Tensor
     ) -> Tensor:
-        flat = features.flatten(0, 1).to(self.means.dtype)
-        if type(self).forward is not GaussianMixture.forward or not _has_kernels(flat):
+        if type(self).forward is not GaussianMixture.forward:
             return super().score_cells(features, lengths, frames, columns)
-        from adaptkit.models import mixture_kernels
-
-        expanded = self._expand(flat).index_select(0, frames)
-        return mixture_kernels.score_cells(expanded, self._coefficients(), self._offsets, columns)
+        with full_precision(features.device):
+            flat = features.flatten(0, 1).to(self.means.dtype)
+            expanded, coefficients = (
+                self._expand(flat).index_select(0, frames),
+                self._coefficients(),
+            )
+            return _arithmetic(flat).score_cells(expanded, coefficients, self._offsets, columns)
 
     def blank_statistics(self) -> GaussianStats:
         """The statistics of no frames."""
@@ -192,9 +198,10 @@ class GaussianMixture(Emissions):
         packed = sums.new_zeros(size, len(rows))
         # Short runs of frames stay in cache, and lose little before they are summed in float64.
         step = 256 if frames.is_cpu else 4096
-        for part, weight in zip(extended.split(step), precisions.split(step), strict=True):
-            part = part.T.contiguous()
-            packed += weight.T @ (part.index_select(0, rows) * part.index_select(0, others)).T
+        with full_precision(frames.device):
+            for part, weight in zip(extended.split(step), precisions.split(step), strict=True):
+                part = part.T.contiguous()
+                packed += weight.T @ (part.index_select(0, rows) * part.index_select(0, others)).T
         quadratic = sums.new_zeros(size, size + 1, size + 1)
         quadratic[:, rows, others] = quadratic[:, others, rows] = packed
         linear = terms[:, 1 : 1 + size].double().T @ extended.double()
@@ -232,43 +239,21 @@ class GaussianMixture(Emissions):
             products = [frames[:, i : i + 1] * frames[:, : i + 1] for i in range(self.num_features)]
         return _joined([frames.new_ones(len(frames), 1), frames, *products])
 
-    def _log_sum(self, values: Tensor) -> Tensor:
-        """``(..., G)`` to ``(..., P)``."""
-        blank = values.new_zeros(*values.shape[:-1], self.num_states)
-        owners = self.owners.expand(values.shape)
-        peak = blank.scatter_reduce(-1, owners, values.detach(), "amax", include_self=False)
-        return (
-            peak + blank.index_add(-1, self.owners, (values - peak[..., self.owners]).exp()).log()
-        )
-
-    @property
-    def _chunk_frames(self) -> int:
-        return max(min(_CHUNK_FRAMES, _CHUNK_CELLS // len(self.owners)), 1)
-
     def _score(self, features: Tensor, lengths: Tensor | None, wanted: np.ndarray | None) -> Tensor:
         # Large terms cancel in the expanded form, which half precision would not survive.
         with full_precision(features.device):
             (batch, count, _), coefficients = features.shape, self._coefficients()
-            frames = features.flatten(0, 1).to(self.means.dtype)
-            if not _has_kernels(frames):
-                parts = frames.split(self._chunk_frames)
-                scores = [self._log_sum(self._expand(part) @ coefficients.T) for part in parts]
-                return torch.cat(scores).view(batch, count, self.num_states)
-            from adaptkit.models import mixture_kernels
-
-            sizes = [count] * batch if lengths is None else lengths.clamp(max=count).tolist()
+            features = features.to(self.means.dtype)
+            arithmetic, scores = _arithmetic(features), []
             # Expanded frames are large for full covariances, so a long item goes in pieces.
             step = max(_CHUNK_CELLS // (coefficients.shape[1] * max(batch, 1)), 1)
-            scores = [
-                mixture_kernels.score(
-                    self._expand(part.flatten(0, 1)).unflatten(0, part.shape[:2]),
-                    coefficients,
-                    self._offsets,
-                    [min(max(size - number * step, 0), step) for size in sizes],
-                    wanted,
-                )
-                for number, part in enumerate(frames.view(features.shape).split(step, 1))
-            ]
+            for number, part in enumerate(features.split(step, 1)):
+                expanded = self._expand(part.flatten(0, 1)).unflatten(0, part.shape[:2])
+                inputs: tuple = expanded, coefficients, self._offsets
+                if arithmetic is not mixture_tensors:  # The CPU skips the padding.
+                    sizes = [count] * batch if lengths is None else lengths.tolist()
+                    inputs += ([min(max(n - number * step, 0), part.shape[1]) for n in sizes],)
+                scores.append(arithmetic.score(*inputs, wanted))
             return scores[0] if len(scores) == 1 else torch.cat(scores, 1)
 
     def _flatten(
@@ -287,28 +272,9 @@ class GaussianMixture(Emissions):
 
         The second is wanted only if ``by_frame``. The third result is the log likelihood.
         """
-        expanded, coefficients = self._expand(frames), self._coefficients()
-        if _has_kernels(frames):
-            from adaptkit.models import mixture_kernels
-
-            inputs = expanded, coefficients, self._offsets, weights, columns, by_frame
-            return mixture_kernels.accumulate(*inputs)
-        by_gaussian = torch.zeros_like(coefficients, dtype=torch.float64)
-        likelihood, step = by_gaussian.new_zeros(()), self._chunk_frames
-        terms = torch.empty_like(expanded[: len(frames) * by_frame])
-        for first in range(0, len(frames), step):
-            rows = slice(first, first + step)
-            own = weights[rows].to(frames.dtype)
-            if columns is not None:
-                own = own.new_zeros(len(own), self.num_states).scatter_(1, columns[rows], own)
-            components = expanded[rows] @ coefficients.T
-            scores = self._log_sum(components)
-            shares = components.sub_(scores[:, self.owners]).exp_().mul_(own[:, self.owners])
-            by_gaussian.addmm_(shares.T.double(), expanded[rows].double())
-            likelihood += (own * scores).sum(dtype=torch.float64)
-            if by_frame:
-                terms[rows] = shares @ coefficients
-        return by_gaussian, terms, likelihood
+        with full_precision(frames.device):
+            inputs = self._expand(frames), self._coefficients(), self._offsets
+            return _arithmetic(frames).accumulate(*inputs, weights, columns, by_frame)
 
 
 def joined_batches(parts: Iterable[tuple[Tensor, ...]], least: int) -> Iterator[list[Tensor]]:
@@ -329,6 +295,10 @@ def _joined(parts: list[Tensor]) -> Tensor:
     return torch.cat([*parts, parts[0].new_zeros(len(parts[0]), spare)], 1)
 
 
-def _has_kernels(frames: Tensor) -> bool:
+def _arithmetic(frames: Tensor) -> ModuleType:
     plain = type(frames) is Tensor and not torch.compiler.is_compiling()
-    return plain and frames.is_cpu and frames.dtype == torch.float32
+    if not (plain and frames.is_cpu and frames.dtype == torch.float32):
+        return mixture_tensors
+    from adaptkit.models import mixture_kernels  # Late, since importing numba is slow.
+
+    return mixture_kernels

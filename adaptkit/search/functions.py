@@ -9,7 +9,7 @@ from torch import Tensor
 from adaptkit.devices import upload
 from adaptkit.errors import InputError
 from adaptkit.search import ops, reference
-from adaptkit.search.graph import Graph
+from adaptkit.search.graph import Graph, held_arcs
 from adaptkit.search.layout import Problem
 from adaptkit.search.paths import Paths
 
@@ -133,6 +133,7 @@ def _problem(
     readable = type(lengths) is Tensor and lengths.is_cpu and not torch.compiler.is_compiling()
     if readable and not emissions.is_cpu:
         ops.check_lengths(lengths, frames)
+    timed = durations is not None or tails is not None
     durations = emissions.new_zeros(width, 1) if durations is None else durations
     if durations.dim() != 2 or durations.shape[0] != width or durations.shape[1] < 1:
         raise InputError(f"log_durations must be ({width}, D), not {tuple(durations.shape)}.")
@@ -152,6 +153,8 @@ def _problem(
         starts = accumulate([0] + [len(each._layout) for each in graphs[:-1]])
         first_arcs = accumulate([0] + [each.num_arcs for each in graphs[:-1]])
         offsets = torch.tensor(list(zip(starts, first_arcs, strict=True)))
+    if timed and (held := held_arcs(graphs)) is not None:
+        weights = weights.masked_fill(upload(held, weights.device), -torch.inf)
     needed = max(each._num_columns for each in graphs)
     if needed > width:
         raise InputError(f"The graph uses {needed} columns, but log_emissions has {width}.")

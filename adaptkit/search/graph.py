@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from functools import lru_cache, partial
 from typing import Self
 
 import numpy as np
@@ -14,6 +15,8 @@ from adaptkit.search import layout
 Integers = Tensor | np.ndarray | Sequence[int]
 
 MAX_ARCS = 50_000_000
+# CTC topologies up to this length are kept, which takes at most 40 MB.
+_CACHED_LABELS = 512
 
 
 class Graph:
@@ -64,6 +67,7 @@ class Graph:
         self._layout = torch.from_numpy(vector)
         self._depth = int(vector[3]) - 1
         self._num_columns = int(columns.max(initial=-1)) + 1
+        self._holds: Tensor | None = None  # (A,) the self-loops that a duration table replaces
 
     @classmethod
     def from_dense(cls, log_initial: Tensor, log_transitions: Tensor, log_final: Tensor) -> Self:
@@ -85,6 +89,34 @@ class Graph:
         present = weights != -torch.inf
         kept = present.cpu().numpy()
         return cls(states, sources[kept], targets[kept], weights[present])
+
+    @classmethod
+    def ctc(cls, labels: Integers, blank: int = 0) -> Self:
+        """One item's CTC graph. Label ``i`` is state ``2 i + 1``, whose column it is.
+
+        The arcs that enter that state carry the number ``i``. Without ``log_durations``, the
+        partition is minus ``ctc_loss``. With them the self-loops are closed, so that each label
+        and each run of blanks is one visit, and the table's limits hold.
+        """
+        labels = _integers(labels)
+        used = set(labels.tolist())
+        if blank in used or min(used | {blank}) < 0:
+            raise InputError(
+                f"CTC labels cannot be negative or the blank, {blank}. Cut off any padding."
+            )
+        size = len(labels)
+        graph = cls.__new__(cls)
+        vars(graph).update(vars((_cached_ctc if size <= _CACHED_LABELS else _ctc)(size)))
+        columns, vector = np.full(2 * size + 1, blank), graph._layout.numpy().copy()
+        columns[1::2] = labels
+        vector[layout.HEADER : layout.HEADER + len(columns)] = columns
+        weights = np.zeros(graph.num_arcs, np.float32)
+        weights[: max(size - 1, 0)][labels[1:] == labels[:-1]] = -np.inf
+        graph.columns, graph.weights, graph._layout = map(
+            torch.from_numpy, (columns, weights, vector)
+        )
+        graph._num_columns = max(used | {blank}) + 1
+        return graph
 
     @classmethod
     def union(cls, graphs: Sequence["Graph"], column_offsets: Sequence[int] | None = None) -> Self:
@@ -111,7 +143,9 @@ class Graph:
         weights = torch.cat([graph.weights for graph in graphs])
         labels = torch.cat([graph.labels for graph in graphs])
         ends = torch.cat(sources), torch.cat(targets)
-        return cls(torch.cat(columns), *ends, weights, labels, junctions)
+        union = cls(torch.cat(columns), *ends, weights, labels, junctions)
+        union._holds = held_arcs(graphs)
+        return union
 
     def with_weights(self, weights: Tensor) -> Self:
         """The same topology with other arc weights, ``(A,)``. Nothing is rebuilt."""
@@ -135,6 +169,29 @@ class Graph:
         if weights.shape != (self.num_arcs,):
             raise InputError(f"{self.num_arcs} arcs, but weights of shape {tuple(weights.shape)}.")
         return weights
+
+
+def held_arcs(graphs: Sequence[Graph]) -> Tensor | None:
+    """Of the graphs' arcs end to end, those that a duration table closes, if there are any."""
+    if all(each._holds is None for each in graphs):
+        return None
+    blank = partial(torch.zeros, dtype=torch.bool)
+    return torch.cat([blank(g.num_arcs) if g._holds is None else g._holds for g in graphs])
+
+
+def _ctc(size: int) -> Graph:
+    """The topology for so many labels. Its first arcs skip a blank, as a repeat may not."""
+    states = np.arange(2 * size + 1)
+    first, last, odd = states[:2], states[-2:], states[1::2]
+    sources = np.concatenate([odd[:-1], states[:-1], 0 * first + Graph.START, last, states])
+    targets = np.concatenate([odd[1:], states[1:], first, 0 * last + Graph.END, states])
+    enters = (targets >= 0) & (targets % 2 == 1) & (sources != targets)
+    graph = Graph(0 * states, sources, targets, labels=np.where(enters, targets // 2, -1))
+    graph._holds = torch.from_numpy(sources == targets)
+    return graph
+
+
+_cached_ctc = lru_cache(_CACHED_LABELS)(_ctc)
 
 
 def _integers(values: Integers) -> np.ndarray:

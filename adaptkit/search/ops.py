@@ -30,10 +30,10 @@ def check_lengths(lengths: Tensor, frames: int) -> None:
             raise InputError(f"Item {item} has length {length}, but there are {frames} frames.")
 
 
-def _on_gpu(problem: Problem, backend: str) -> bool:
-    if backend == "auto":
-        return problem.emissions.device.type in _GPU_TYPES and gpu.usable(problem, required=False)
-    return backend == "triton" and gpu.usable(problem, required=True)
+def _on_gpu(problem: Problem, counts: bool, backend: str) -> bool:
+    if backend == "auto" and problem.emissions.device.type in _GPU_TYPES:
+        return gpu.usable(problem, counts, required=False)
+    return backend == "triton" and gpu.usable(problem, counts, required=True)
 
 
 def _on_host(problem: Problem) -> Problem:
@@ -43,7 +43,8 @@ def _on_host(problem: Problem) -> Problem:
 
 def _best_paths(*arguments: Any) -> tuple[Tensor, ...]:
     problem, (count, beam, backend) = Problem(*arguments[:_FIELDS]), arguments[_FIELDS:]
-    if count == 1 and _on_gpu(problem, backend):
+    exact = beam == torch.inf or backend == "triton"
+    if count == 1 and exact and _on_gpu(problem, False, backend):
         from adaptkit.search.gpu import launch
 
         return tuple(launch.viterbi(problem))
@@ -58,7 +59,7 @@ def _best_paths(*arguments: Any) -> tuple[Tensor, ...]:
 
 def _partition(*arguments: Any) -> tuple[Tensor, ...]:
     problem, (counts, backend) = Problem(*arguments[:_FIELDS]), arguments[_FIELDS:]
-    if _on_gpu(problem, backend):
+    if _on_gpu(problem, counts, backend):
         from adaptkit.search.gpu import launch
 
         return tuple(launch.partition(problem, counts))

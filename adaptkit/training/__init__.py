@@ -1,5 +1,6 @@
 """Recipes, and the trainers that they are made of."""
 
+from adaptkit import processes as processes  # Where recipes of one's own have found it.
 from adaptkit.training.em import EMTrainer
 from adaptkit.training.episodes import PriorTrainer
 from adaptkit.training.further import FurtherRecipe

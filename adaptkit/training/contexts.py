@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from adaptkit import processes
 from adaptkit.language.compiler import WordGraph
 from adaptkit.language.units import BOUNDARY, PLACES, Units
 from adaptkit.language.usage import WordUsage
 from adaptkit.models import AcousticModel
 from adaptkit.recognition.decoder import said
-from adaptkit.training import processes
 from adaptkit.training.data import Alignments
 
 # A unit, the position of its state, the units to its left and right, and its place in the word.

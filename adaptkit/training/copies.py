@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adaptkit import processes
 from adaptkit.data import Corpus, change_speed
 from adaptkit.data.degradation import Degraded, degrade
 from adaptkit.features import FeatureLoader, FrontEnd
 from adaptkit.progress import track
-from adaptkit.training import processes
 from adaptkit.training.shared_rows import Shards, SharedRows
 
 

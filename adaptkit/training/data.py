@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from adaptkit import processes
 from adaptkit.devices import upload
 from adaptkit.errors import InputError, TrainingError
 from adaptkit.features import Batch, FeatureLoader
@@ -20,7 +21,6 @@ from adaptkit.models.statistics import all_reduce
 from adaptkit.progress import track
 from adaptkit.recognition import Recognizer
 from adaptkit.recognition.decoder import said
-from adaptkit.training import processes
 
 logger = logging.getLogger(__name__)
 

@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from adaptkit import processes
 from adaptkit.data import Corpus
 from adaptkit.devices import upload
 from adaptkit.features import FrontEnd
 from adaptkit.features.frames import frame_mask
 from adaptkit.features.perturbation import perturb
 from adaptkit.models import AcousticModel
-from adaptkit.training import processes, sizes
+from adaptkit.training import sizes
 from adaptkit.training.copies import Copies
 from adaptkit.training.data import Alignments
 from adaptkit.training.run import TrainingRun

@@ -132,7 +132,8 @@ class GMMRecipe(Recipe):
         if self.states is None and all(lexicon[word] == ((word,),) for word in lexicon):
             lengths = word_lengths(front_end, lexicon, run.data(front_end, run.corpus))
         else:
-            lengths = dict.fromkeys(lexicon.units, 3 if self.states is None else self.states)
+            usual = 3 if front_end.spectral else sizes.phone_states(front_end.hop_seconds)
+            lengths = dict.fromkeys(lexicon.units, usual if self.states is None else self.states)
         units = Units(lengths, self.silences)
         mixture = GaussianMixture(units.num_columns, front_end.num_features, 1, self.covariance)
         model = AcousticModel(front_end, units, lexicon, mixture)
@@ -258,6 +259,8 @@ class GMMRecipe(Recipe):
         return model
 
     def _fit_front_end(self, run: TrainingRun) -> FrontEnd:
+        if not getattr(getattr(self.front_end, "func", self.front_end), "spectral", True):
+            return run.fit_front_end(self.front_end())  # An encoder has a rate of its own.
         given = {k: v for k, v in getattr(self.front_end, "keywords", {}).items() if v is not None}
         rate = given.get("sample_rate")
         if rate is None:

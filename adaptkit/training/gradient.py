@@ -16,11 +16,11 @@ from torch import Tensor, distributed, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
+from adaptkit import processes
 from adaptkit.checks import check_count, check_number
 from adaptkit.errors import InputError, TrainingError
 from adaptkit.models.statistics import all_reduce
 from adaptkit.progress import track
-from adaptkit.training import processes
 from adaptkit.training.gradient_step import Batches, NotFinite, Objective, Stepper
 from adaptkit.training.metrics import Metrics
 from adaptkit.training.run import TrainingRun

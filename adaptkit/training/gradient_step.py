@@ -8,8 +8,8 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor, nn
 
+from adaptkit import processes
 from adaptkit.models.statistics import all_reduce
-from adaptkit.training import processes
 from adaptkit.training.variables import Variables
 
 Item = TypeVar("Item")

@@ -157,28 +157,35 @@ class HybridRecipe(Recipe):
     def _class(self) -> type:
         return getattr(self.network, "func", self.network)  # type: ignore[arg-type]
 
-    def _network(self, run: TrainingRun) -> Callable[..., nn.Module]:
+    def _network(self, run: TrainingRun, spectral: bool = True) -> Callable[..., nn.Module]:
         if self._class is not TimeDelayNetwork or getattr(self.network, "args", None):
             return self.network
         given = {k: v for k, v in getattr(self.network, "keywords", {}).items() if v is not None}
+        given = given if spectral else {"channels": 0} | given
         return partial(TimeDelayNetwork, **sizes.network_settings(run.corpus.seconds) | given)
 
-    def _emissions(self, num_states: int, num_features: int, run: TrainingRun) -> Emissions:
+    def _emissions(
+        self, num_states: int, num_features: int, run: TrainingRun, spectral: bool = True
+    ) -> Emissions:
         dimensions = self.dimensions
         if dimensions is None:
             dimensions = sizes.speaker_dimensions(len(run.corpus.speakers))
         try:
             if issubclass(self._class, Emissions):
                 return self.network(num_states, num_features)  # type: ignore[return-value]
-            return HybridEmissions(num_states, num_features, self._network(run), dimensions)
+            return HybridEmissions(
+                num_states, num_features, self._network(run, spectral), dimensions
+            )
         except TypeError as error:
             raise InputError(f"The network cannot be built: {error}.") from None
 
     def _front_end(self, base: FrontEnd, run: TrainingRun) -> FrontEnd:
         keywords = getattr(self._network(run), "keywords", {})
         convolves = self._class is TimeDelayNetwork and keywords.get("channels")
-        if not (convolves if self.filters is None else self.filters):
+        if not (convolves and base.spectral if self.filters is None else self.filters):
             return base
+        if not base.spectral:
+            raise InputError("filters would replace the encoder. Leave out one or the other.")
         shared = ("sample_rate", "window_seconds", "hop_seconds", "low_hz", "high_hz")
         settings = {name: base.arguments[name] for name in shared}
         settings |= sizes.filter_bank_settings(base.sample_rate)
@@ -187,7 +194,9 @@ class HybridRecipe(Recipe):
 
     def _start(self, base: AcousticModel, run: TrainingRun) -> AcousticModel:
         front_end = self._front_end(base.front_end, run)
-        emissions = self._emissions(base.units.num_columns, front_end.num_features, run)
+        emissions = self._emissions(
+            base.units.num_columns, front_end.num_features, run, front_end.spectral
+        )
         parts = front_end, base.units, base.lexicon, emissions, base.durations
         model = AcousticModel(
             *parts, _FRAME_WEIGHTS if getattr(emissions, "step", 1) > 1 else _WEIGHTS

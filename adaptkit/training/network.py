@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
+from adaptkit import processes
 from adaptkit.devices import upload
 from adaptkit.losses import LatticeFreeMMILoss
 from adaptkit.models import AcousticModel, HybridEmissions, SpeakerUnits, StateBigram
 from adaptkit.models.state_bigram import STATE_BIGRAM
-from adaptkit.training import processes
 from adaptkit.training.examples import Example, Excerpts
 from adaptkit.training.gradient import GradientTrainer
 from adaptkit.training.gradient_step import MaskedLosses

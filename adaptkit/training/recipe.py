@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 
+from adaptkit import processes
 from adaptkit.checks import check_count
 from adaptkit.data import Corpus, Utterance
 from adaptkit.data.entries import some
@@ -22,7 +23,7 @@ from adaptkit.language import Grammar, Lexicon, NGram, check_vocabulary
 from adaptkit.language.additions import extend_lexicon
 from adaptkit.models import AcousticModel
 from adaptkit.models.storage import check_model_destination
-from adaptkit.training import metrics, processes
+from adaptkit.training import metrics
 from adaptkit.training.run import TrainingRun
 
 logger = logging.getLogger(__name__)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import torch
 
+from adaptkit import processes
 from adaptkit.data import Corpus
 from adaptkit.devices import CPU_BATCH_FRAMES
 from adaptkit.devices import batch_frames as frames_for
@@ -17,7 +18,6 @@ from adaptkit.files import atomic_file
 from adaptkit.language import Grammar, Lexicon, NGram
 from adaptkit.language.estimation import estimate_ngram
 from adaptkit.models import AcousticModel
-from adaptkit.training import processes
 from adaptkit.training.copies import Copies
 from adaptkit.training.data import Aligner, TrainingData
 from adaptkit.training.metrics import Metrics

@@ -11,6 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from adaptkit import processes
 from adaptkit.checks import check_count
 from adaptkit.data import Corpus, Utterance
 from adaptkit.data.entries import some
@@ -21,7 +22,6 @@ from adaptkit.losses import MCELoss, SequenceLoss, WordMCELoss
 from adaptkit.models import AcousticModel, GaussianMixture
 from adaptkit.recognition import Recognizer
 from adaptkit.recognition.decoder import said
-from adaptkit.training import processes
 from adaptkit.training.data import TRAINING_SPEAKERS, Aligner, Alignments, observe
 from adaptkit.training.feature_space import change_to_canonical
 from adaptkit.training.gradient import GradientTrainer, Outcome

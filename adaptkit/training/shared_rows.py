@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from adaptkit import processes
 from adaptkit.errors import InputError
-from adaptkit.training import processes
 
 # A row's place is its number in its file, with the writer's rank above so many bits.
 _RANK_SHIFT = 40

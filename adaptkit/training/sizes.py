@@ -30,6 +30,11 @@ def front_end_settings(seconds: float, sample_rate: int, given: dict[str, Any]) 
     return settings | given
 
 
+def phone_states(hop_seconds: float) -> int:
+    """At an encoder's frame rate, so many that a phone may be as short as about 40 ms."""
+    return min(max(round(0.04 / hop_seconds), 1), 3)
+
+
 def frames_per_gaussian(seconds: float) -> float:
     """Past the first two hours, the Gaussians multiply as the square root of the speech does."""
     return 50.0 * math.sqrt(max(seconds / 7200, 1))

@@ -12,13 +12,14 @@ import torch
 from scipy.cluster import hierarchy
 from torch import Tensor
 
+from adaptkit import processes
 from adaptkit.errors import InputError
 from adaptkit.language.units import BOUNDARY, PLACES, Tree, Units
 from adaptkit.models import AcousticModel, GaussianMixture
 from adaptkit.models.estimation import blend_mixtures, split_mixture, update_mixture
 from adaptkit.models.statistics import all_reduce
 from adaptkit.recognition.decoder import said
-from adaptkit.training import processes, sizes
+from adaptkit.training import sizes
 from adaptkit.training.contexts import ContextCodes
 from adaptkit.training.data import Aligned, Alignments, observe
 

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
+from adaptkit import processes
 from adaptkit.errors import InputError
 from adaptkit.models import GaussianMixture
 from adaptkit.models.statistics import all_reduce
-from adaptkit.training import processes
 
 
 class Variables:

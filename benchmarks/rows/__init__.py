@@ -1,5 +1,23 @@
 """The rows of the benchmark, which register themselves when they are imported."""
 
-from benchmarks.rows import dictation, long_audio, peers, processes, regions, scaling, speech
+from benchmarks.rows import (
+    dictation,
+    long_audio,
+    neural,
+    peers,
+    processes,
+    regions,
+    scaling,
+    speech,
+)
 
-__all__ = ["dictation", "long_audio", "peers", "processes", "regions", "scaling", "speech"]
+__all__ = [
+    "dictation",
+    "long_audio",
+    "neural",
+    "peers",
+    "processes",
+    "regions",
+    "scaling",
+    "speech",
+]

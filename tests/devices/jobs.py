@@ -17,11 +17,12 @@ from adaptkit.data import synthetic
 from adaptkit.data.synthesis import PRONUNCIATIONS
 from adaptkit.features import FrontEnd
 from adaptkit.language import Lexicon
+from adaptkit.losses import MCELoss
 from adaptkit.models import (
     GaussianMixture,
     RecurrentNetwork,
     load_profiles,
-    mixtures,
+    mixture_tensors,
     save_profiles,
 )
 from adaptkit.recognition import UnitRecognizer
@@ -46,6 +47,7 @@ SMALL = {
     "speeds": (),
     "mixed_precision": False,
     "every": 1,
+    "search": "graph",
     "frames_per_weight": 2.0,
 }
 
@@ -75,6 +77,8 @@ def _shrunk(value):
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         for name, setting in vars(value).items():
             setattr(value, name, SMALL[name] if name in SMALL else _shrunk(setting))
+    if isinstance(value, MCELoss):
+        value.search = SMALL["search"]
     return value
 
 
@@ -126,7 +130,7 @@ def mixture(device, covariance):
     drawn = torch.randn(2, 15, 4), torch.rand(2, 15), torch.randint(-1, 3, (2, 15))
     frames, weights, columns = (part.to(device) for part in drawn)
     model.to(device)
-    with mock.patch.object(mixtures, "_CHUNK_CELLS", 7 * 6):
+    with mock.patch.object(mixture_tensors, "_CHUNK_CELLS", 7 * 6):
         scores = model(frames)
         hard, likelihood = model.statistics(frames, weights, columns)
         soft = model.statistics(frames, scores.softmax(2))[0]

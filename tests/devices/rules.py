@@ -1,14 +1,17 @@
 """Jobs that only the simulated device can do: breaking its rules, and watching it."""
 
+import threading
 from unittest import TestCase, mock
 
 import numpy as np
 import torch
 
-from adaptkit.devices import checked_device
+from adaptkit.data import AudioArray, Utterance
+from adaptkit.devices import checked_device, upload
+from adaptkit.features import FeatureLoader, FrontEnd
 from adaptkit.models import DurationStats, GaussianMixture
-from adaptkit.search import Graph, log_partition, nbest, viterbi
-from adaptkit.training import EMTrainer
+from adaptkit.search import Graph, cpu, log_partition, nbest, ops, viterbi
+from adaptkit.training import EMTrainer, GradientTrainer, TrainingRun, gradient
 from tests.devices import jobs
 from tests.devices.simulator import NAME, state
 
@@ -45,14 +48,78 @@ def train_with_a_stray_floor():
 def waits_in_an_e_step():
     """How often the host waits: for the scores and statistics, and then to read one."""
     mixture, frames = GaussianMixture(3, 4, 2).to(NAME), torch.randn(2, 9, 4, device=NAME)
-    before = state.waits
-    columns = mixture(frames, torch.tensor([9, 5], device=NAME)).argmax(2)
+    lengths, before = torch.tensor([9, 5], device=NAME), state.waits
+    columns = mixture(frames, lengths).argmax(2)
     _, likelihood = mixture.statistics(frames, columns >= 0, columns)
     mixture.transform_statistics(frames, columns >= 0, columns, frames)
     DurationStats.from_paths(columns, columns, 3)
     during = state.waits - before
     likelihood.item()
     return during, state.waits - before
+
+
+def waits_in_gradient_steps(recipe, large_vocabulary):
+    """For each stage, the most that the host waits in any step. The search counts as a GPU's."""
+    from adaptkit.search.gpu import launch
+
+    waits, step = {}, gradient._Descent._step
+
+    def counted(descent, *arguments):
+        before = state.waits
+        step(descent, *arguments)
+        waits[descent.stage] = max(waits.get(descent.stage, 0), state.waits - before)
+
+    def free(search):
+        def run(problem, *arguments):
+            before = state.waits
+            found = [part.to(NAME) for part in search(ops._on_host(problem), *arguments)]
+            state.waits = before
+            return found
+
+        return run
+
+    with (
+        mock.patch.object(gradient._Descent, "_step", counted),
+        mock.patch.object(TrainingRun, "has_large_vocabulary", large_vocabulary),
+        mock.patch.object(ops, "_on_gpu", return_value=True),
+        mock.patch.object(launch, "viterbi", free(lambda own: cpu.best_paths(own, 1, np.inf))),
+        mock.patch.object(launch, "partition", free(cpu.partition)),
+        mock.patch.dict(jobs.SMALL, search="auto"),
+    ):
+        jobs._train(NAME, recipe, batch_frames=1000)
+    return waits
+
+
+def loading():
+    """The threads that read the audio, and the order in which steps load and wait."""
+    threads, events = set(), []
+
+    class Watched(AudioArray):
+        def read(self):
+            threads.add(threading.current_thread().name)
+            return super().read()
+
+    class Batches(list):
+        def __getitem__(self, index):
+            events.append(state.waits - before)
+            return torch.rand(1)
+
+    speech = [Utterance(str(n), Watched(np.ones(800), 8000), "ann") for n in range(4)]
+    loader = FeatureLoader(FrontEnd(8000).to(NAME), speech, max_frames=1, cache=False)
+    assert [batch.utterances[0].id for batch in loader] == list("0123")
+    weights = []
+    for device in "cpu", NAME:
+        module, trainer = torch.nn.Linear(1, 1, bias=False), GradientTrainer(epochs=1)
+        torch.nn.init.ones_(module.weight)
+        module, before = module.to(device), state.waits
+        events.clear()
+
+        def objective(batch, module=module, device=device):
+            return module(upload(batch - torch.rand(1), torch.device(device)))
+
+        trainer.fit(module, Batches("abcd"), objective)
+        weights.append(module.weight.item())
+    return threads, [count - events[0] for count in events], weights
 
 
 def without_float64():

@@ -27,7 +27,7 @@ _WAITING = {aten._local_scalar_dense, aten.equal, aten.nonzero, aten.masked_sele
 @dataclass
 class State:
     has_float64: bool = True  # Apple's MPS has none.
-    waits: int = 0  # How often the host would have waited for a result from a GPU.
+    waits: int = 0  # How often the host would have waited for a GPU: for a result, or to copy.
 
 
 state = State()
@@ -89,7 +89,9 @@ def register():
     every.fallback(_run, "PrivateUse1")
     # ``torch.tensor`` copies its data with ``__torch_dispatch__`` switched off.
     own.impl(
-        "_copy_from", lambda source, to, *_: _run(aten.copy_.default, to, source), "PrivateUse1"
+        "_copy_from",
+        lambda source, to, *rest: _run(aten.copy_.default, to, source, *rest),
+        "PrivateUse1",
     )
     _libraries.extend([every, own])
 
@@ -110,11 +112,13 @@ def _run(operator, *args, **kwargs):
     leaves = kwargs.get("device") is not None and kwargs["device"].type == "cpu"
     if "device" in kwargs:
         host_kwargs["device"] = "cpu"
-    state.waits += (
+    indices = args[1] if kind in _INDEXING else ()
+    blocking = not (kwargs.get("non_blocking") or (args and args[-1] is True))
+    state.waits += bool(
         kind in _WAITING
-        or (kind is aten._to_copy and leaves)
-        or (kind is aten.copy_ and args[0].is_cpu)
-        or (kind is aten.index and any(getattr(i, "dtype", None) == torch.bool for i in args[1]))
+        or (kind is aten._to_copy and (leaves or (args[0].is_cpu and blocking)))
+        or (kind is aten.copy_ and (args[0].is_cpu or (args[1].is_cpu and blocking)))
+        or any(i is not None and (i.dtype == torch.bool or i.is_cpu) for i in indices)
     )
     result = operator(*host_args, **host_kwargs)
     given = {id(getattr(tensor, "host", tensor)): tensor for tensor in tensors}

@@ -1,16 +1,21 @@
 """Every recipe and method on a second device: a GPU under ``make test-gpu``, else a simulation."""
 
 import os
+import warnings
 
 import numpy as np
 import pytest
 import torch
 
-from adaptkit import InputError
+from adaptkit import InputError, devices, train
 from adaptkit.cli.usage import choices
+from adaptkit.data import Corpus
 from adaptkit.devices import checked_device
 from adaptkit.features import FrontEnd
+from adaptkit.language import Lexicon
+from adaptkit.models.projection import Projection, affine
 from adaptkit.search import viterbi
+from adaptkit.training import GMMRecipe, TrainingRun
 from tests.devices import jobs, rules
 
 REAL = os.environ.get("ADAPTKIT_TEST_DEVICE", "cpu") != "cpu"
@@ -36,6 +41,64 @@ def test_a_tensor_planted_on_the_cpu_stops_training(simulate):
 
 def test_mixtures_never_wait_for_the_device(simulate):
     assert simulate(rules.waits_in_an_e_step) == (0, 1)
+
+
+@pytest.mark.parametrize(
+    ("recipe", "large_vocabulary", "stage"),
+    [("sat", False, "sequence_final"), ("mce", True, "sequence"), ("hybrid", True, "lattice_free")],
+)
+def test_a_gradient_step_waits_once_and_so_searches_nothing_on_the_cpu(
+    simulate, recipe, large_vocabulary, stage
+):
+    pytest.importorskip("triton")
+    waits = simulate(rules.waits_in_gradient_steps, recipe, large_vocabulary)
+    assert stage in waits and set(waits.values()) == {1}
+
+
+def test_loading_overlaps_the_work_of_the_device(simulate):
+    threads, waits, weights = simulate(rules.loading)
+    assert all(name.startswith("adaptkit-loader") for name in threads)
+    # Each batch is loaded before the host waits for the step before it, and draws the same.
+    assert waits == [0, 0, 1, 2]
+    assert weights[0] == pytest.approx(weights[1], abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("gigabytes", "hours", "frames"), [(80, 100, 150_000), (8, 100, 42_949), (80, 0.5, 8000)]
+)
+def test_batches_suit_the_device_and_the_corpus(gigabytes, hours, frames, monkeypatch):
+    monkeypatch.setattr(devices, "capacity", lambda _: devices.Capacity(100, gigabytes << 30))
+    monkeypatch.setattr(Corpus, "seconds", 3600 * hours)
+    corpus, lexicon = jobs.task().train, Lexicon.whole_words(["one"])
+    assert TrainingRun(corpus, lexicon).batch_frames == frames
+    loaders = TrainingRun(corpus, lexicon, batch_frames=1).data(FrontEnd(8000), corpus).loaders
+    assert sum(map(len, loaders)) == len(corpus)
+
+
+def test_transforms_keep_full_precision():
+    projection, features = Projection(3, 1, 4), torch.randn(1, 5, 3)
+    projection.matrix.normal_()
+    transform, lengths = torch.randn(4, 5), torch.tensor([5])
+    expected = affine(projection(features, lengths), transform)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert torch.equal(affine(projection(features, lengths), transform), expected)
+    matmul = torch.backends.cuda.matmul
+    before, matmul.fp32_precision = matmul.fp32_precision, "tf32"
+    with warnings.catch_warnings(action="ignore"), devices.full_precision(torch.device("cuda")):
+        inside = matmul.fp32_precision
+    after, matmul.fp32_precision = matmul.fp32_precision, before
+    assert (inside, after) == ("ieee", "tf32")
+
+
+def test_training_can_ask_for_repeatable_sums(monkeypatch):
+    class Spy(GMMRecipe):
+        def fit(self, run):
+            raise KeyboardInterrupt(torch.are_deterministic_algorithms_enabled())
+
+    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":16:8")
+    with pytest.raises(KeyboardInterrupt, match="True"):
+        train(jobs.task().train, recipe=Spy(), deterministic=True)
+    assert not torch.are_deterministic_algorithms_enabled()
 
 
 def test_a_device_without_float64_gives_way_to_the_cpu_but_can_search(simulate):

@@ -47,6 +47,17 @@ def boosted_paths(emissions, transcript, boost):
     return own[2], [(path[0], path[2], path[2] + g) for path, g in zip(paths, gains, strict=True)]
 
 
+@pytest.mark.parametrize("loop", [False, True])
+def test_the_graph_of_all_other_strings_finds_the_best_competitor(loop):
+    emissions = (3 * torch.randn(4, 4, 3, dtype=torch.float64)).requires_grad_()
+    emissions.data[0, :, 1] += 9
+    transcripts = [("b",), ("a", "a"), ("c", "b", "c"), ()]
+    inputs = recognizer(WEIGHTED, loop), emissions, torch.tensor([4, 4, 3, 2]), transcripts
+    pair = [MCELoss(1, search=search)(*inputs) for search in ("graph", "nbest")]
+    assert_close(*pair)
+    assert_close(*(torch.autograd.grad(loss[loss.isfinite()].sum(), emissions) for loss in pair))
+
+
 def test_the_function_on_paper():
     # The mean of 2^2 and 14^2 is 10^2, so d = log(10 / 5), and the loss is 2^3 / (1 + 2^3).
     competitors = torch.tensor([[2.0, 0.0, 14.0]]).log()

@@ -2,6 +2,7 @@
 
 import math
 import os
+import weakref
 from importlib.util import find_spec
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 import torch
 from hypothesis import strategies as st
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from adaptkit.search import Graph, viterbi
 
@@ -85,6 +87,24 @@ def random_case(seed, frames=4, states=3, junctions=3, longest=3, holes=0.1, dty
         scores(rng, width, rng.integers(longest) + 1, holes=2 * holes, dtype=dtype),
         scores(rng, width, holes=rng.choice([0.0, 0.5, 1.0]), dtype=dtype),
     )
+
+
+class Allocations(TorchDispatchMode):
+    """Counts the bytes of new tensors: in all, and the most that are alive at once."""
+
+    now = peak = total = 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        result = function(*arguments, **(options or {}))
+        if isinstance(result, torch.Tensor) and not function._schema.returns[0].alias_info:
+            self.now += result.nbytes
+            self.total += result.nbytes
+            self.peak = max(self.peak, self.now)
+            weakref.finalize(result, self.free, result.nbytes)
+        return result
+
+    def free(self, size):
+        self.now -= size
 
 
 class Path(NamedTuple):

@@ -12,26 +12,36 @@ from itertools import product
 from types import SimpleNamespace
 from unittest.mock import patch
 
+import numpy as np
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
 from triton.runtime import JITFunction
 
+from adaptkit.models import mixture_tensors
 from adaptkit.search import Graph, gpu, log_partition, viterbi
+from adaptkit.search.gpu import launch
 
 TARGETS = [GPUTarget("cuda", 80, 32), GPUTarget("cuda", 90, 32), GPUTarget("hip", "gfx942", 64)]
 VARIANTS = [(torch.float32, 600), (torch.float64, 10), (torch.float32, 10), (torch.float64, 600)]
 
 
 def build(target, dtype, states):
+    seen = set()
+
     def compile_only(kernel, *arguments, warmup, run=JITFunction.run, **options):
         built = run(kernel, *arguments, warmup=True, **options)
+        if built.hash in seen:
+            return
+        seen.add(built.hash)
         report = {
             "target": target.arch,
             "kernel": built.name,
             "bytes": len(built.kernel),
             "barriers": re.findall(r"\.barrier (\w+)", built.asm["ttgir"]),
             "layout_changes": built.asm["ttgir"].count("convert_layout"),
+            "reductions": built.asm["ttgir"].count('"tt.reduce"'),
+            "tf32": "tf32" in built.asm["ttgir"],
         }
         print(json.dumps(report), flush=True)
 
@@ -47,8 +57,16 @@ def build(target, dtype, states):
         patch.object(gpu, "usable", return_value=True),
         patch.object(torch.version, "hip", "any" if target.backend == "hip" else None),
     ):
+        emissions = torch.zeros(2, 3, 1, dtype=dtype, requires_grad=True)
         for search in (viterbi, log_partition):
-            search(torch.zeros(2, 3, 1, dtype=dtype, requires_grad=True), graph, backend="triton")
+            search(emissions, graph, backend="triton")
+        with patch.object(launch, "choose_grid", return_value=launch.Grid(128, 2)):
+            for search in (viterbi, log_partition):
+                search(emissions, graph, backend="triton")
+        with patch.object(mixture_tensors, "_fused", return_value=True):
+            frames = torch.zeros(1, 3, 80, requires_grad=True)
+            table = torch.zeros(2, 80, requires_grad=True)
+            mixture_tensors.score(frames, table, np.arange(3), None).sum().backward()
 
 
 if __name__ == "__main__":

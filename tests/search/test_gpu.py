@@ -4,7 +4,7 @@ import json
 import os
 import subprocess
 import sys
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +14,11 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from adaptkit import devices
 from adaptkit.errors import InputError
 from adaptkit.search import Graph, gpu, log_partition, ops, viterbi
 from adaptkit.search.functions import _problem
-from tests.search.cases import DEVICE, best_score, gradients, word_loop
+from tests.search.cases import DEVICE, Allocations, best_score, gradients, random_case, word_loop
 
 pytest.importorskip("triton")
 
@@ -47,13 +48,18 @@ def test_every_kernel_compiles_for_nvidia_and_amd():
         timeout=900,
     )
     builds = [json.loads(line) for line in output.splitlines()]
-    kernels = ["forward", "backtrace", "forward", "backward"]
-    expected = [(target, kernel) for target in (80, 90, "gfx942") for kernel in kernels]
-    assert [(each["target"], each["kernel"]) for each in builds] == expected
+    barriers = {"forward": 3, "backward": 3, "forward_stage": 1, "backward_stage": 0}
+    mixtures = {"score_states", "sum_frames", "sum_gaussians"}
+    kernels = {*barriers, "arrange", "backtrace", *mixtures}
+    expected = {(target, kernel) for target in (80, 90, "gfx942") for kernel in kernels}
+    assert {(each["target"], each["kernel"]) for each in builds} == expected
     for each in builds:
-        assert each["bytes"] > 0 and each["layout_changes"] == 0
+        assert each["bytes"] > 0 and not each["tf32"]
+        assert each["layout_changes"] == 0 or each["kernel"] in mixtures
         # Other kinds of barrier order shared memory only.
-        assert each["barriers"] == ([] if each["kernel"] == "backtrace" else ["all"] * 3)
+        assert each["barriers"] == ["all"] * barriers.get(each["kernel"], 0)
+        # Scores are reduced at hubs and once a frame. The topology is reduced only by `arrange`.
+        assert each["reductions"] <= {"forward": 6, "backward": 3}.get(each["kernel"], 7)
 
 
 @interpreted
@@ -71,9 +77,12 @@ def test_leaving_out_any_barrier_is_caught_as_a_race(watcher):
 @pytest.mark.parametrize(
     ("search", "kernels"),
     [
-        (launch.viterbi, ["forward", "backtrace"]),
-        (lambda problem: launch.partition(problem, counts=False), ["forward"]),
-        (lambda problem: launch.partition(problem, counts=True), ["forward", "backward"]),
+        (launch.viterbi, ["arrange", "forward", "backtrace"]),
+        (lambda problem: launch.partition(problem, counts=False), ["arrange", "forward"]),
+        (
+            lambda problem: launch.partition(problem, counts=True),
+            ["arrange", "forward", "arrange", "backward"],
+        ),
     ],
 )
 def test_launches_do_not_grow_with_the_input_or_read_the_device(search, kernels, monkeypatch):
@@ -144,6 +153,80 @@ def test_many_hubs_in_one_block():
     check_against_reference(emissions, graph)
 
 
+@pytest.fixture
+def spreading(monkeypatch):
+    """Three small programs take even the smallest graph in turn."""
+    monkeypatch.setattr(gpu, "_fault", lambda *build: None)
+    monkeypatch.setattr(
+        launch, "choose_grid", lambda *_: launch.Grid(4 if DEVICE == "cpu" else 128, 3)
+    )
+
+
+@pytest.mark.usefixtures("spreading")
+@pytest.mark.parametrize("seed", range(2))
+def test_a_spread_search_gives_the_same_answers(seed):
+    case = random_case(seed, frames=3, states=14, junctions=2, holes=0.03)
+    for search in (best_score, log_partition):
+        pair = [case.run(search, backend) for backend in ("triton", "reference")]
+        assert pair[1].isfinite().any()
+        assert_close(*pair)
+        assert_close(*(gradients(score, case.leaves) for score in pair))
+
+
+@pytest.mark.usefixtures("spreading")
+def test_a_spread_search_scores_nan_as_the_others_do():
+    emissions, graph = small_search(frames=1)
+    emissions = emissions.detach().repeat(3, 2, 1)
+    emissions[0] = torch.nan
+    lengths = torch.tensor([2, 3, 2], device=DEVICE)
+    scores = log_partition(emissions.requires_grad_(), graph, lengths, backend="triton")
+    assert scores.isnan().tolist() == [True, True, False]
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    """On a device of 100 multiprocessors and 8 GB: each launch's kernel and programs."""
+    found = []
+    monkeypatch.setattr(devices, "capacity", lambda device: devices.Capacity(100, 8 << 30))
+
+    def record(kernel, problem, parts, *arguments, **constants):
+        found.append((kernel.__name__, len(problem.emissions) * parts))
+
+    monkeypatch.setattr(launch, "_launch", record)
+    return found
+
+
+def on_meta(graph, batch, frames):
+    emissions = torch.empty(batch, frames, 100, device="meta")
+    return _problem(emissions, graph, None, None, None, "triton")
+
+
+@pytest.mark.parametrize("search", [launch.viterbi, partial(launch.partition, counts=True)])
+def test_a_large_loop_is_searched_within_the_memory_of_the_device(search, launches):
+    problem = on_meta(word_loop(np.random.default_rng(0), 130_000, 100), 26, 300)
+    assert 26 * 300 * problem.num_nodes * 8 > 16e9
+    with Allocations() as allocations:
+        search(problem)
+    assert 1 << 30 < allocations.peak < 2.1 * (1 << 30)
+
+
+def test_the_denominator_of_mmi_spreads_over_the_device(launches):
+    states = np.arange(2000)
+    graph = Graph(states % 100, states.repeat(10), (states.repeat(10) + np.arange(20_000)) % 2000)
+    launch.partition(on_meta(graph, 24, 180), counts=True)
+    stages = [programs for name, programs in launches if name.endswith("stage")]
+    assert len(stages) == 2 * (180 + 2) and min(stages) == 24 * 16
+    launches.clear()
+    launch.partition(on_meta(graph, 100, 180), counts=True)
+    assert len(launches) == 4
+
+
+def test_a_batch_in_parts_gives_the_same_answers(monkeypatch):
+    monkeypatch.setattr(launch, "items_at_once", lambda *_: 2)
+    emissions, graph = small_search(frames=2)
+    check_against_reference(torch.randn_like(emissions.expand(3, -1, -1)).requires_grad_(), graph)
+
+
 def test_a_level_of_junctions_wider_than_a_block():
     junctions, state = np.arange(1, 601), np.zeros(600, int)
     sources = np.concatenate([[Graph.START, 0], state, junctions])
@@ -162,8 +245,8 @@ def first_use(monkeypatch):
 
 
 def lose_the_tail_counts(monkeypatch):
-    def partition(problem, counts, sound=launch.partition):
-        result = sound(problem, counts)
+    def partition(*arguments, sound=launch.partition):
+        result = sound(*arguments)
         result.tails.zero_()
         return result
 
@@ -205,6 +288,16 @@ def test_auto_warns_once_and_falls_back_to_the_cpu(sabotage, reason, monkeypatch
 
 
 @pytest.mark.usefixtures("first_use")
+def test_a_beam_or_too_large_an_item_goes_to_the_cpu(launches, monkeypatch, caplog):
+    emissions, graph = small_search()
+    expected = viterbi(emissions, graph, backend="numba", beam=0.1).score
+    assert_close(viterbi(emissions, graph, beam=0.1).score, expected)
+    monkeypatch.setattr(devices, "capacity", lambda device: devices.Capacity(100, 1000))
+    assert_close(log_partition(emissions, graph), log_partition(emissions, graph, backend="numba"))
+    assert not launches and "quarter of the device's memory" in caplog.text
+
+
+@pytest.mark.usefixtures("first_use")
 def test_a_full_device_is_not_taken_for_a_broken_one(monkeypatch):
     fail_with(torch.OutOfMemoryError())(monkeypatch)
     for _ in range(2):
@@ -215,7 +308,7 @@ def test_a_full_device_is_not_taken_for_a_broken_one(monkeypatch):
 @pytest.mark.usefixtures("first_use")
 def test_each_build_is_probed_once(monkeypatch):
     probed = []
-    monkeypatch.setattr(probe, "matches_reference", lambda *build: not probed.append(build[1:]))
+    monkeypatch.setattr(probe, "matches_reference", lambda *build: not probed.append(build[1:3]))
     for dtype, words in [(torch.float32, 2), (torch.float64, 2), (torch.float32, 99)] * 2:
         emissions = torch.zeros(1, 0, 2, dtype=dtype, device=DEVICE)
         viterbi(emissions, word_loop(np.random.default_rng(0), words, 2))

@@ -13,13 +13,14 @@ from adaptkit.search.cpu.simd import LANES, store
 RUN = 1  # its columns are consecutive
 MERGES = 2  # one of its states has two ways in
 TAILS = 4  # one of its visits may outlast the table
+SKIPS = 8  # one of its states is entered from two before, as in CTC
 
 
 class Blocks(NamedTuple):
     """Each block has rows of weights with a lane for each state, and ``-inf`` for no arc.
 
-    The first row holds the arcs from ``s - 1`` and the second those from ``s``. Each further row
-    holds the arcs from one other node. So a chain, a word loop and a dense matrix all fill their
+    The first three rows hold the arcs from ``s - 2``, ``s - 1`` and ``s``. Each further row holds
+    the arcs from one other node. So a chain, a word loop and a dense matrix all fill their
     rows well. The arcs into junctions are kept apart, in the order of ``in_arcs``.
     """
 
@@ -39,7 +40,7 @@ class Blocks(NamedTuple):
 
 @inline
 def most_rows(item: Item) -> int:
-    rows = 2 * ((item.states + LANES - 1) // LANES)
+    rows = 3 * ((item.states + LANES - 1) // LANES)
     for state in range(item.states):
         chained = False
         for k in range(item.in_offsets[state], item.in_offsets[state + 1]):
@@ -83,9 +84,9 @@ def arrange(item: Item, blocks: Blocks) -> bool:
     for block in range(blocks.size):
         first, own, kind = block * LANES, made, RUN
         blocks.first_rows[block] = own
-        store(blocks.rows, own * LANES, item.nothing)
-        store(blocks.rows, (own + 1) * LANES, item.nothing)
-        made += 2
+        made += 3
+        for row in range(own, made):
+            store(blocks.rows, row * LANES, item.nothing)
         for lane in range(LANES):
             state = first + lane
             # Spare lanes repeat a column that is in use, and nothing enters them.
@@ -109,8 +110,9 @@ def arrange(item: Item, blocks: Blocks) -> bool:
                 if weight == -np.inf:
                     continue
                 row = blocks.latest_rows[source]
-                if state - 1 <= source <= state:
-                    row = own + 1 + source - state
+                if state - 2 <= source <= state:
+                    row = own + 2 + source - state
+                    kind |= SKIPS if row == own else 0
                 if row < own or blocks.rows[row * LANES + lane] > -np.inf:
                     row = blocks.latest_rows[source] = made
                     blocks.row_sources[row] = source

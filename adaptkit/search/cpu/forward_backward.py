@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaptkit.search.cpu.blocks import MERGES, RUN, TAILS, Blocks, most_rows, reserve_blocks
+from adaptkit.search.cpu.blocks import MERGES, RUN, SKIPS, TAILS, Blocks, most_rows, reserve_blocks
 from adaptkit.search.cpu.compiling import inline, kernel
 from adaptkit.search.cpu.items import Batch, Item, Share, select
 from adaptkit.search.cpu.memory import Pointer, fits, point, take
@@ -244,11 +244,11 @@ def _enter_states(
     total, none, merges = splat(0.0), exp(entering - np.inf), blocks.kinds[block] & MERGES
     # Only the rows that have a share in some posterior are listed, to be worked on.
     wanted, count = bits(entered > 0), 0
-    for row in range(own, last):
+    for row in range(own + (blocks.kinds[block] & SKIPS == 0), last):
         weights = load(blocks.rows, row * LANES)
-        if row < own + 2:
+        if row < own + 3:
             # A lane with no arc may read a neighbour that holds anything.
-            offer = where(weights > -np.inf, load(leaving, s - 1 + row - own) + weights, weights)
+            offer = where(weights > -np.inf, load(leaving, s - 2 + row - own) + weights, weights)
         else:
             offer = leaving[blocks.row_sources[row]] + weights
         flow.listed[count] = row
@@ -263,8 +263,8 @@ def _enter_states(
     for k in range(count):
         row, taken = flow.listed[k], scale * load(flow.shares, k * LANES)
         store(flow.rows, row * LANES, load(flow.rows, row * LANES) + taken)
-        if row < own + 2:
-            store(left, s - 1 + row - own, load(left, s - 1 + row - own) + taken)
+        if row < own + 3:
+            store(left, s - 2 + row - own, load(left, s - 2 + row - own) + taken)
         else:
             left[blocks.row_sources[row]] += sum_of_lanes(taken)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaptkit.search.cpu.blocks import MERGES, RUN, TAILS, Blocks, arrange
+from adaptkit.search.cpu.blocks import MERGES, RUN, SKIPS, TAILS, Blocks, arrange
 from adaptkit.search.cpu.compiling import inline
 from adaptkit.search.cpu.items import Item
 from adaptkit.search.cpu.memory import Pointer, take
@@ -89,15 +89,22 @@ def sweep(item: Item, blocks: Blocks, trellis: Trellis, summing: bool) -> float:
         for block in range(blocks.size):
             s, kind, own = block * LANES, blocks.kinds[block], blocks.first_rows[block]
             current, last = load(before, s), blocks.first_rows[block + 1]
-            onward = slide(previous, current) + load(rows, own * LANES)
-            looped = current + load(rows, (own + 1) * LANES)
-            entering, previous = maximum(onward, looped), current
-            for row in range(own + 2, last):
+            neighbors = slide(previous, current)
+            onward = neighbors + load(rows, (own + 1) * LANES)
+            looped = current + load(rows, (own + 2) * LANES)
+            entering, skipping = maximum(onward, looped), nothing
+            if kind & SKIPS:
+                skipping = slide(slide(previous, previous), neighbors) + load(rows, own * LANES)
+                entering = maximum(skipping, entering)
+            previous = current
+            for row in range(own + 3, last):
                 offer = before[blocks.row_sources[row]] + load(rows, row * LANES)
                 entering = maximum(offer, entering)
             if summing and kind & MERGES:
                 total = exp(onward - entering) + exp(looped - entering)
-                for row in range(own + 2, last):
+                if kind & SKIPS:
+                    total += exp(skipping - entering)
+                for row in range(own + 3, last):
                     offer = before[blocks.row_sources[row]] + load(rows, row * LANES)
                     total += exp(offer - entering)
                 entering += log(total)
@@ -108,6 +115,13 @@ def sweep(item: Item, blocks: Blocks, trellis: Trellis, summing: bool) -> float:
                 emitted = gather(frame, blocks.columns + s)
             alarm = where(emitted < np.inf, alarm, 0)  # A maximum would hide a NaN.
             emitted = emitted - shift
+
+            if not (summing or item.longest > 1 or kind & TAILS):  # A plain HMM has no visits.
+                entering += emitted
+                peak = maximum(entering, peak)
+                store(after, s, entering + load(blocks.durations, s))
+                trellis.stayed[cell + block] = 0
+                continue
 
             # Every visit grows a frame older.
             visits, table = trellis.under_way + block * span, blocks.durations + block * span

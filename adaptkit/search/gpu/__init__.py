@@ -1,30 +1,43 @@
 """The Triton back end. Importing this package does not import Triton; ``launch`` does."""
 
 import logging
+from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import torch
 
 from adaptkit.errors import InputError
 from adaptkit.search.layout import Problem
 
-__all__ = ["usable"]
+__all__ = ["trusted", "usable"]
 
 logger = logging.getLogger(__name__)
 
 
-def usable(problem: Problem, required: bool) -> bool:
+def usable(problem: Problem, counts: bool, required: bool) -> bool:
     """Whether the kernels can take ``problem``. If not, warn once, or raise if ``required``."""
     device = problem.emissions.device
-    obstacle = _missing(device)
-    if not obstacle:
-        from adaptkit.search.gpu import launch
+    if not (obstacle := _missing(device)):
+        from adaptkit.search.gpu import launch, probe
 
-        obstacle = _fault(device, problem.emissions.dtype, launch.block_size(problem))
+        if items := launch.items_at_once(problem, counts):
+            block, parts = launch.choose_grid(problem, items)
+            build = problem.emissions.dtype, block, parts > 1
+            obstacle = _fault(probe.matches_reference, device, *build)
+        else:
+            obstacle = "one item would need over a quarter of the device's memory"
     if obstacle and required:
         raise InputError(f'backend="triton" cannot run: {obstacle}. Use backend="auto".')
     if obstacle:
-        _warn_once(obstacle)
+        _warn_once("Searching on the CPU instead of the GPU", obstacle)
+    return not obstacle
+
+
+def trusted(check: Callable[[torch.device], bool], device: torch.device, otherwise: str) -> bool:
+    """Whether other kernels pass their ``check``, which is run once. If not, warn once."""
+    if obstacle := _missing(device) or _fault(check, device):
+        _warn_once(otherwise, obstacle)
     return not obstacle
 
 
@@ -45,12 +58,10 @@ def _missing(device: torch.device) -> str | None:
 
 
 @cache
-def _fault(device: torch.device, dtype: torch.dtype, block: int) -> str | None:
+def _fault(check: Callable[..., bool], device: torch.device, *build: Any) -> str | None:
     """Each type and block size is a build of its own, so each is tried before it is trusted."""
-    from adaptkit.search.gpu import probe
-
     try:
-        if probe.matches_reference(device, dtype, block):
+        if check(device, *build):
             return None
     except torch.OutOfMemoryError:
         # A full device says nothing about the kernels, and must not be remembered.
@@ -68,5 +79,5 @@ def _failure(device: torch.device, error: Exception) -> str:
 
 
 @cache
-def _warn_once(obstacle: str) -> None:
-    logger.warning("Searching on the CPU instead of the GPU: %s.", obstacle)
+def _warn_once(otherwise: str, obstacle: str) -> None:
+    logger.warning("%s: %s.", otherwise, obstacle)

@@ -38,6 +38,6 @@ def backtrace(
                     tl.store(states + index * frames + frame, node, frame < t)
                     tl.store(columns + index * frames + frame, column, frame < t)
                 t, slot = began, depth - 1
-            arc = tl.load(choices + (origin + t) * stride + node)
+            arc = tl.load(graph.in_arcs + tl.load(choices + (origin + t) * stride + node))
             tl.store(arcs + (origin + t) * depth + slot, arc)
             node, slot = tl.load(graph.sources + arc), slot - 1

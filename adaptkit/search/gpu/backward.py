@@ -9,26 +9,39 @@ by atomic additions, which need no load to wait for. Nothing reads them during t
 each gets at most one addition between two barriers.
 """
 
+from typing import NamedTuple
+
 import triton
 import triton.language as tl
 
 from adaptkit.search.gpu.blocks import (
     NOTHING,
+    Arcs,
     Item,
     ItemGraph,
-    arc_ranges,
-    is_hub,
     overstays,
+    select_arcs,
     select_graph,
     select_item,
     share,
 )
 
 
+class Flow(NamedTuple):
+    """One item's ``counts`` and ``pending``, and the size of a half of that."""
+
+    occupancy: tl.tensor
+    ended: tl.tensor
+    taken: tl.tensor
+    pending: tl.tensor
+    half: tl.tensor
+
+
 @triton.jit(do_not_specialize=["frames", "width", "longest", "stride", "most_arcs"])
 def backward(
     model: tl.tuple,
     graphs: tl.tuple,
+    plan: tl.tuple,
     trellis: tl.tuple,
     counts: tl.tuple,
     pending: tl.tensor,
@@ -58,46 +71,101 @@ def backward(
     graph = select_graph(graphs, index)
     unwrapped = tl.full((), -1, tl.int32)
     item = select_item(model, trellis, (width, longest, stride, frames + 1, unwrapped), index)
-    occupancy, ended, taken = counts
-    occupancy += index * frames * stride
-    ended += index * (longest + 2) * stride
-    taken += index * most_arcs
-    half = (longest + 1) * item.stride
-    pending += index * 2 * half
-    length, lane = tl.load(lengths + index).to(tl.int32), tl.arange(0, BLOCK)
+    arcs = select_arcs(graph, graphs, plan, stride, index, 1)
+    flow = select_flow(counts, pending, frames, longest, stride, most_arcs, index)
+    length = tl.load(lengths + index).to(tl.int32)
 
-    tl.store(pending + (length & 1) * half + graph.nodes - 1, 1.0)
+    tl.store(flow.pending + (length & 1) * flow.half + graph.nodes - 1, 1.0)
     # Every thread with an arc into the end node reads that.
     tl.debug_barrier()
 
     scale = tl.full((), 1, scores.dtype.element_ty)
     for step in range(length + 1):
         t = length - step
-        later, earlier = pending + (t & 1) * half, pending + ((t + 1) & 1) * half
         # The start node is alone on level 0, and matters only before the first frame.
         for below in range(2, graph.levels + (t == 0).to(tl.int32)):
-            level = graph.level_offsets + graph.levels - below
-            last = tl.load(level + 1)
-            for first in range(tl.load(level), last, BLOCK):
-                left = _leave(item, graph, later, taken, t, first, last, BLOCK)
-                tl.store(later + first + lane, left, first + lane < last)
-            # This level read only states and higher levels in `later`, and wrote only its own
-            # part, which lower levels and the states are about to read.
+            leave_level(item, graph, arcs, flow, t, graph.levels - below, 0, 1, BLOCK)
+            # This level read only states and higher levels in half `t & 1`, and wrote only its
+            # own part, which lower levels and the states are about to read.
             tl.debug_barrier()
         if t > 0:
-            totals = tl.full((BLOCK,), 0, scale.dtype)
-            for first in range(0, graph.states, BLOCK):
-                state = first + lane
-                left = _leave(item, graph, later, taken, t, first, graph.states, BLOCK)
-                occupied = _occupy(item, graph, later, earlier, ended, t - 1, state, left, scale)
-                tl.store(occupancy + (t - 1) * item.stride + state, occupied, state < graph.states)
-                totals += occupied
-            tl.store(earlier + graph.nodes - 1, 0.0)
-            # Each frame undoes the rounding of the one before, so that it cannot build up.
-            total = tl.sum(totals, 0)
-            scale = 1.0 / tl.where(total > 0, total, 1.0)
-            # The states read only `later` and wrote only `earlier`. The two now change places.
+            scale = scale_for(occupy_states(item, graph, arcs, flow, t, scale, 0, 1, BLOCK))
+            # The states read only one half and wrote only the other. The two now change places.
             tl.debug_barrier()
+
+
+@triton.jit
+def select_flow(
+    counts: tl.tuple,
+    pending: tl.tensor,
+    frames: tl.tensor,
+    longest: tl.tensor,
+    stride: tl.tensor,
+    most_arcs: tl.tensor,
+    index: tl.tensor,
+) -> Flow:
+    occupancy, ended, taken = counts
+    half = (longest + 1) * stride.to(tl.int64)
+    return Flow(
+        occupancy + index * frames * stride,
+        ended + index * (longest + 2) * stride,
+        taken + index * most_arcs,
+        pending + index * 2 * half,
+        half,
+    )
+
+
+@triton.jit
+def leave_level(
+    item: Item,
+    graph: ItemGraph,
+    arcs: Arcs,
+    flow: Flow,
+    t: tl.tensor,
+    level: tl.tensor,
+    part: tl.tensor,
+    parts: tl.tensor,
+    BLOCK: tl.constexpr,
+) -> None:
+    """The posteriors of one program's blocks of a level of junctions, just before frame ``t``."""
+    later, last = flow.pending + (t & 1) * flow.half, tl.load(graph.level_offsets + level + 1)
+    for first in range(tl.load(graph.level_offsets + level) + part * BLOCK, last, parts * BLOCK):
+        node = first + tl.arange(0, BLOCK)
+        left = _leave(item, arcs, later, flow.taken, t, first, last, BLOCK)
+        tl.store(later + node, left, node < last)
+
+
+@triton.jit
+def occupy_states(
+    item: Item,
+    graph: ItemGraph,
+    arcs: Arcs,
+    flow: Flow,
+    t: tl.tensor,
+    scale: tl.tensor,
+    part: tl.tensor,
+    parts: tl.tensor,
+    BLOCK: tl.constexpr,
+) -> tl.tensor:
+    """Take one program's blocks of states back through frame ``t - 1``. Returns their totals."""
+    later, earlier = flow.pending + (t & 1) * flow.half, flow.pending + (~t & 1) * flow.half
+    totals = tl.full((BLOCK,), 0, scale.dtype)
+    for first in range(part * BLOCK, graph.states, parts * BLOCK):
+        state = first + tl.arange(0, BLOCK)
+        left = _leave(item, arcs, later, flow.taken, t, first, graph.states, BLOCK)
+        occupied = _occupy(item, graph, later, earlier, flow.ended, t - 1, state, left, scale)
+        tl.store(flow.occupancy + (t - 1) * item.stride + state, occupied, state < graph.states)
+        totals += occupied
+    if part == 0:
+        tl.store(earlier + graph.nodes - 1, 0.0)
+    return totals
+
+
+@triton.jit
+def scale_for(totals: tl.tensor) -> tl.tensor:
+    """Each frame undoes the rounding of the one before, so that it cannot build up."""
+    total = tl.sum(totals, 0)
+    return 1.0 / tl.where(total > 0, total, 1.0)
 
 
 @triton.jit
@@ -108,7 +176,7 @@ def _count(counts: tl.tensor, posterior: tl.tensor) -> None:
 
 @triton.jit
 def _pull_arcs(
-    graph: ItemGraph,
+    arcs: Arcs,
     arriving: tl.tensor,
     arrived: tl.tensor,
     taken: tl.tensor,
@@ -120,12 +188,10 @@ def _pull_arcs(
 ) -> tl.tensor:
     """Each thread sums every ``STEP``-th of the ``count`` outgoing arcs from its ``begin``."""
     left = tl.full(begin.shape, 0, leaving.dtype)
-    arcs = graph.out_arcs + begin
     for rank in range(0, most, STEP):
-        real = count > rank
-        arc = tl.load(arcs + rank, real, 0)
-        target = tl.load(graph.targets + arc, real, 0)
-        offer = leaving + tl.load(graph.weights + arc, real, 0.0)
+        real, k = count > rank, begin + rank
+        arc, target = tl.load(arcs.numbers + k, real, 0), tl.load(arcs.ends + k, real, 0)
+        offer = leaving + tl.load(arcs.weights + k, real, 0.0)
         posterior = tl.load(arrived + target, real, 0.0)
         # Most nodes have no posterior, and the end node has no score until the last frame.
         posterior *= share(offer, tl.load(arriving + target, posterior > 0, 0.0))
@@ -137,7 +203,7 @@ def _pull_arcs(
 @triton.jit
 def _leave(
     item: Item,
-    graph: ItemGraph,
+    arcs: Arcs,
     arrived: tl.tensor,
     taken: tl.tensor,
     t: tl.tensor,
@@ -148,18 +214,20 @@ def _leave(
     """The posterior of leaving a block of nodes just before frame ``t``. Counts their arcs."""
     lane, arriving = tl.arange(0, BLOCK), item.arriving + t * item.stride
     leaving = item.leaving + t * item.stride + first
-    begin, degree, arcs = arc_ranges(graph.out_offsets, first, last, BLOCK)
     left = tl.full((BLOCK,), 0, leaving.dtype.element_ty)
-    most = tl.max(degree, 0)
-    while is_hub(most, arcs):
-        hub = tl.argmax(degree, 0)
-        score, start = tl.load(leaving + hub), tl.load(graph.out_offsets + first + hub) + lane
-        pulled = _pull_arcs(graph, arriving, arrived, taken, score, start, most - lane, most, BLOCK)
+    for number in range(tl.load(arcs.hub_counts + first)):
+        hub = tl.load(arcs.hubs + first + number)
+        score, start = tl.load(leaving + hub), tl.load(arcs.offsets + first + hub)
+        most = tl.load(arcs.offsets + first + hub + 1) - start
+        pulled = _pull_arcs(
+            arcs, arriving, arrived, taken, score, start + lane, most - lane, most, BLOCK
+        )
         left = tl.where(lane == hub, tl.sum(pulled, 0), left)
-        degree, arcs = tl.where(lane == hub, 0, degree), arcs - most
-        most = tl.max(degree, 0)
-    scores = tl.load(leaving + lane, first + lane < last, NOTHING)
-    return left + _pull_arcs(graph, arriving, arrived, taken, scores, begin, degree, most, 1)
+    real = first + lane < last
+    scores, rounds = tl.load(leaving + lane, real, NOTHING), tl.load(arcs.rounds + first)
+    begin = tl.load(arcs.offsets + first + lane, real, 0)
+    degree = tl.load(arcs.degrees + first + lane, real, 0)
+    return left + _pull_arcs(arcs, arriving, arrived, taken, scores, begin, degree, rounds, 1)
 
 
 @triton.jit

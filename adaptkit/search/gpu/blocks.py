@@ -1,10 +1,10 @@
 """What the kernels share: one item's view of the batch, and the blocks that they work on.
 
-One program searches one item, from its first frame to its last. It takes the nodes ``BLOCK`` at
-a time, one for each thread, and each thread loops over its node's arcs and durations. Its working
-set is a few rows of global memory, so a graph may have any size. Every tensor is a vector of
-``BLOCK``: with two-dimensional tiles Triton shuffles layouts through shared memory, spills
-registers and takes minutes to compile.
+One program searches one item, from its first frame to its last, unless the item is ``spread``. It
+takes the nodes ``BLOCK`` at a time, one for each thread, and each thread loops over its node's
+arcs and durations. Its working set is a few rows of global memory, so a graph may have any size.
+Every tensor is a vector of ``BLOCK``: with two-dimensional tiles Triton shuffles layouts through
+shared memory, spills registers and takes minutes to compile.
 
 **Races.** Programs never touch each other's output. Within a program, Triton promises nothing
 about which thread holds which element, and orders shared memory only. A load may not see an
@@ -28,8 +28,6 @@ from adaptkit.search import layout
 
 NOTHING = tl.constexpr(float("-inf"))
 _HEADER = tl.constexpr(layout.HEADER)
-# A guess at how many arcs a thread could take while the block does a hub's reductions.
-_HUB_COST = tl.constexpr(8)
 
 
 class ItemGraph(NamedTuple):
@@ -41,13 +39,27 @@ class ItemGraph(NamedTuple):
     levels: tl.tensor
     columns: tl.tensor
     sources: tl.tensor
-    targets: tl.tensor
     in_offsets: tl.tensor
     in_arcs: tl.tensor
-    out_offsets: tl.tensor
-    out_arcs: tl.tensor
     level_offsets: tl.tensor
     weights: tl.tensor
+
+
+class Arcs(NamedTuple):
+    """The arcs into each node, or those out of it, as ``arranging`` lays them out.
+
+    A hub is a node with so many arcs that all the threads share them. The last three tables are
+    indexed by a block's first node.
+    """
+
+    offsets: tl.tensor  # (N + 1,) where a node's arcs begin in the next three
+    numbers: tl.tensor  # (A,) as the graph numbers them
+    ends: tl.tensor  # (A,) the node at the other end
+    weights: tl.tensor  # (A,)
+    degrees: tl.tensor  # (N,) 0 for a hub
+    rounds: tl.tensor  # the greatest of the block's `degrees`
+    hub_counts: tl.tensor
+    hubs: tl.tensor  # their lanes, from that index on
 
 
 class Item(NamedTuple):
@@ -84,13 +96,35 @@ def select_graph(graphs: tl.tuple, index: tl.tensor) -> ItemGraph:
         tl.load(header + 3),
         header + _HEADER,
         sources,
-        sources + arcs,
         incoming,
         incoming + nodes + 1,
-        outgoing,
-        outgoing + nodes + 1,
         outgoing + nodes + 1 + arcs,
         weights + tl.load(offsets + 2 * index + 1),
+    )
+
+
+@triton.jit
+def select_arcs(
+    graph: ItemGraph,
+    graphs: tl.tuple,
+    plan: tl.tuple,
+    stride: tl.tensor,
+    index: tl.tensor,
+    outgoing: tl.tensor,
+) -> Arcs:
+    """``plan`` has ``ends`` and ``weights`` beside the graphs' weights, and ``(B, 4, N)`` more."""
+    ends, weights, tables = plan
+    first, turn = tl.load(graphs[2] + 2 * index + 1), outgoing * (graph.nodes + 1 + graph.arcs)
+    tables += 4 * index * stride
+    return Arcs(
+        graph.in_offsets + turn,
+        graph.in_arcs + turn,
+        ends + first,
+        weights + first,
+        tables,
+        tables + stride,
+        tables + 2 * stride,
+        tables + 3 * stride,
     )
 
 
@@ -112,29 +146,6 @@ def select_item(model: tl.tuple, trellis: tl.tuple, sizes: tl.tuple, index: tl.t
         stride.to(tl.int64),
         wrap,
     )
-
-
-@triton.jit
-def arc_ranges(
-    offsets: tl.tensor, first: tl.tensor, last: tl.tensor, BLOCK: tl.constexpr
-) -> tuple[tl.tensor, ...]:
-    """Where each node's arcs begin, how many it has, and how many the block has in all."""
-    node = first + tl.arange(0, BLOCK)
-    real = node < last
-    begin = tl.load(offsets + node, real, 0)
-    degree = tl.load(offsets + 1 + node, real, 0) - begin
-    end = tl.minimum(first + BLOCK, last)
-    return begin, degree, tl.load(offsets + end) - tl.load(offsets + first)
-
-
-@triton.jit
-def is_hub(most: tl.tensor, arcs: tl.tensor) -> tl.tensor:
-    """Whether a node with ``most`` of a block's ``arcs`` should have all the threads to itself.
-
-    Left in the block it costs ``most`` rounds, with the other threads idle. To save them, every
-    node of its size must be taken out, and there are at most ``arcs / most``.
-    """
-    return most // _HUB_COST > arcs // tl.maximum(most, 1)
 
 
 @triton.jit

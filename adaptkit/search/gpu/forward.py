@@ -9,11 +9,11 @@ import triton.language as tl
 
 from adaptkit.search.gpu.blocks import (
     NOTHING,
+    Arcs,
     Item,
     ItemGraph,
-    arc_ranges,
-    is_hub,
     overstays,
+    select_arcs,
     select_graph,
     select_item,
     share,
@@ -28,6 +28,7 @@ def forward(
     emissions: tl.tensor,
     model: tl.tuple,
     graphs: tl.tuple,
+    plan: tl.tuple,
     trellis: tl.tuple,
     pointers: tl.tuple,
     lengths: tl.tensor,
@@ -45,7 +46,7 @@ def forward(
     """Fill in the trellis and ``scores``, and with ``BEST`` the back-pointers.
 
     Args:
-        pointers: ``choices (B, T + 1, N)``, the arc that best reaches a node before a frame;
+        pointers: ``choices (B, T + 1, N)``, the place in ``in_arcs`` of the best way to a node;
             ``spans (B, T + 1, N)``, the length of the best visit that ends with a frame; and
             ``ages (B, 2, N)``, the length of the visit that ``lasting`` scores.
         defined: ``(B, P)``, whether a column is free of NaN and ``+inf``.
@@ -53,51 +54,31 @@ def forward(
     index = tl.program_id(0).to(tl.int64)
     graph = select_graph(graphs, index)
     given = tl.load(lengths + index)
-    if (given < 0) | (given > frames) | _is_undefined(graph, defined + index * width, BLOCK):
+    if (given < 0) | (given > frames) | is_undefined(graph, defined + index * width, BLOCK):
         tl.store(scores + index, float("nan"))
         return
+    arcs = select_arcs(graph, graphs, plan, stride, index, 0)
     item = select_item(model, trellis, (width, longest, stride, rows, wrap), index)
     emissions += index * frames * width
-    choices, spans, ages = pointers
-    choices += index * (frames + 1) * stride
-    spans += index * (frames + 1) * stride
-    ages += index * 2 * stride
-    length, lane = given.to(tl.int32), tl.arange(0, BLOCK)
+    own, length = select_pointers(pointers, frames, stride, index), given.to(tl.int32)
 
-    for first in range(0, graph.states + 1, BLOCK):
-        node = first + lane
-        initial = tl.where(node < graph.states, NOTHING, 0.0)
-        tl.store(item.leaving + node, initial, node <= graph.states)
+    begin(item, graph, BLOCK)
     # The first level of junctions and the first frame read the row just written.
     tl.debug_barrier()
 
     shift, shifted = tl.full((), 0, scores.dtype.element_ty), tl.full((), 0, tl.float64)
     for t in range(length + 1):
-        leaving = item.leaving + (t & wrap) * item.stride
         # The end node is alone on the last level, and matters only after the last frame.
         for level in range(1, graph.levels - (t < length).to(tl.int32)):
-            last = tl.load(graph.level_offsets + level + 1)
-            for first in range(tl.load(graph.level_offsets + level), last, BLOCK):
-                reached = _arrive(item, graph, choices, t, first, last, BEST, BLOCK)
-                tl.store(leaving + first + lane, reached, first + lane < last)
+            reach_level(item, graph, arcs, own, t, level, 0, 1, BEST, BLOCK)
             # This level read only states and lower levels in `leaving[t]`, and wrote only its
             # own part, which higher levels and the states are about to read.
             tl.debug_barrier()
         if t < length:
             frame = emissions + t * item.width
-            peaks = tl.full((BLOCK,), NOTHING, shift.dtype)
-            for first in range(0, graph.states, BLOCK):
-                entering = _arrive(item, graph, choices, t, first, graph.states, BEST, BLOCK)
-                peak = _emit(
-                    item, graph, spans, ages, frame, shift, t, first + lane, entering, BEST
-                )
-                peaks = tl.maximum(peaks, peak)
-            # The next frame gives up this one's best score, so float32 lasts for any length.
+            peaks = emit_states(item, graph, arcs, own, frame, shift, t, 0, 1, BEST, BLOCK)
             shifted += shift.to(tl.float64)
-            shift = tl.max(peaks, 0)
-            shift = tl.where(shift > NOTHING, shift, 0.0)
-            shift = tl.minimum(tl.maximum(shift, -_LARGEST_SHIFT), _LARGEST_SHIFT)
-            tl.store(item.leaving + ((t + 1) & wrap) * item.stride + graph.states, NOTHING)
+            shift = shift_for(peaks)
             # The states wrote `leaving` at t + 1 and read it at t. They wrote `arriving`,
             # `emitted`, `lasting` and `ages` at t, and read them before t. No read goes back as
             # far as the ring is long, so the two never met. The next frame reads all of these,
@@ -110,7 +91,82 @@ def forward(
 
 
 @triton.jit
-def _is_undefined(graph: ItemGraph, defined: tl.tensor, BLOCK: tl.constexpr) -> tl.tensor:
+def select_pointers(
+    pointers: tl.tuple, frames: tl.tensor, stride: tl.tensor, index: tl.tensor
+) -> tuple[tl.tensor, ...]:
+    choices, spans, ages = pointers
+    first = index * (frames + 1) * stride
+    return choices + first, spans + first, ages + index * 2 * stride
+
+
+@triton.jit
+def begin(item: Item, graph: ItemGraph, BLOCK: tl.constexpr) -> None:
+    """Before the first frame, paths leave only the start node."""
+    for first in range(0, graph.states + 1, BLOCK):
+        node = first + tl.arange(0, BLOCK)
+        initial = tl.where(node < graph.states, NOTHING, 0.0)
+        tl.store(item.leaving + node, initial, node <= graph.states)
+
+
+@triton.jit
+def reach_level(
+    item: Item,
+    graph: ItemGraph,
+    arcs: Arcs,
+    pointers: tl.tuple,
+    t: tl.tensor,
+    level: tl.tensor,
+    part: tl.tensor,
+    parts: tl.tensor,
+    BEST: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """Cross one program's blocks of a level of junctions, just before frame ``t``."""
+    leaving, last = item.leaving + (t & item.wrap) * item.stride, graph.level_offsets + level + 1
+    start, last = tl.load(last - 1), tl.load(last)
+    for first in range(start + part * BLOCK, last, parts * BLOCK):
+        node = first + tl.arange(0, BLOCK)
+        reached = _arrive(item, graph, arcs, pointers[0], t, first, last, BEST, BLOCK)
+        tl.store(leaving + node, reached, node < last)
+
+
+@triton.jit
+def emit_states(
+    item: Item,
+    graph: ItemGraph,
+    arcs: Arcs,
+    pointers: tl.tuple,
+    frame: tl.tensor,
+    shift: tl.tensor,
+    t: tl.tensor,
+    part: tl.tensor,
+    parts: tl.tensor,
+    BEST: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> tl.tensor:
+    """Take one program's blocks of states through frame ``t``. Returns each thread's best."""
+    choices, spans, ages = pointers
+    peaks = tl.full((BLOCK,), NOTHING, shift.dtype)
+    for first in range(part * BLOCK, graph.states, parts * BLOCK):
+        state = first + tl.arange(0, BLOCK)
+        entering = _arrive(item, graph, arcs, choices, t, first, graph.states, BEST, BLOCK)
+        peak = _emit(item, graph, spans, ages, frame, shift, t, state, entering, BEST)
+        peaks = tl.maximum(peaks, peak)
+    if part == 0:
+        tl.store(item.leaving + ((t + 1) & item.wrap) * item.stride + graph.states, NOTHING)
+    return peaks
+
+
+@triton.jit
+def shift_for(peaks: tl.tensor) -> tl.tensor:
+    """A frame gives up the best score of the one before, so float32 lasts for any length."""
+    shift = tl.max(peaks, 0)
+    shift = tl.where(shift > NOTHING, shift, 0.0)
+    return tl.minimum(tl.maximum(shift, -_LARGEST_SHIFT), _LARGEST_SHIFT)
+
+
+@triton.jit
+def is_undefined(graph: ItemGraph, defined: tl.tensor, BLOCK: tl.constexpr) -> tl.tensor:
     """Whether the graph uses a NaN or ``+inf``. Maxima would hide it, so it is looked for."""
     sound = tl.full((BLOCK,), 1, tl.int32)
     for first in range(0, tl.maximum(graph.states, graph.arcs), BLOCK):
@@ -142,23 +198,21 @@ def _fold(
 
 @triton.jit
 def _fold_arcs(
-    graph: ItemGraph,
+    arcs: Arcs,
     leaving: tl.tensor,
-    begin: tl.tensor,
+    start: tl.tensor,
     count: tl.tensor,
     most: tl.tensor,
     STEP: tl.constexpr,
     BEST: tl.constexpr,
 ) -> tuple[tl.tensor, ...]:
-    """Each thread reduces every ``STEP``-th of the ``count`` incoming arcs from its ``begin``."""
-    peak = tl.full(begin.shape, NOTHING, leaving.dtype.element_ty)
-    tally = tl.full(begin.shape, 0, tl.int32 if BEST else peak.dtype)
-    arcs = graph.in_arcs + begin
+    """Each thread reduces every ``STEP``-th of the ``count`` incoming arcs from its ``start``."""
+    peak = tl.full(start.shape, NOTHING, leaving.dtype.element_ty)
+    tally = tl.full(start.shape, 0, tl.int32 if BEST else peak.dtype)
     for rank in range(0, most, STEP):
-        real = count > rank
-        arc = tl.load(arcs + rank, real, 0)
-        offer = tl.load(leaving + tl.load(graph.sources + arc, real, 0), real, NOTHING)
-        peak, tally = _fold(peak, tally, offer + tl.load(graph.weights + arc, real, 0.0), arc, BEST)
+        real, k = count > rank, start + rank
+        offer = tl.load(leaving + tl.load(arcs.ends + k, real, 0), real, NOTHING)
+        peak, tally = _fold(peak, tally, offer + tl.load(arcs.weights + k, real, 0.0), k, BEST)
     return peak, tally
 
 
@@ -166,6 +220,7 @@ def _fold_arcs(
 def _arrive(
     item: Item,
     graph: ItemGraph,
+    arcs: Arcs,
     choices: tl.tensor,
     t: tl.tensor,
     first: tl.tensor,
@@ -176,14 +231,13 @@ def _arrive(
     """Store and return the score of reaching a block of nodes just before frame ``t``."""
     row, lane = (t & item.wrap) * item.stride, tl.arange(0, BLOCK)
     leaving = item.leaving + row
-    begin, degree, arcs = arc_ranges(graph.in_offsets, first, last, BLOCK)
     hub_peak = tl.full((BLOCK,), NOTHING, leaving.dtype.element_ty)
     hub_tally = tl.full((BLOCK,), 0, tl.int32 if BEST else hub_peak.dtype)
-    most = tl.max(degree, 0)
-    while is_hub(most, arcs):
-        hub = tl.argmax(degree, 0)
-        start = tl.load(graph.in_offsets + first + hub) + lane
-        peaks, tallies = _fold_arcs(graph, leaving, start, most - lane, most, BLOCK, BEST)
+    for number in range(tl.load(arcs.hub_counts + first)):
+        hub = tl.load(arcs.hubs + first + number)
+        start = tl.load(arcs.offsets + first + hub)
+        most = tl.load(arcs.offsets + first + hub + 1) - start
+        peaks, tallies = _fold_arcs(arcs, leaving, start + lane, most - lane, most, BLOCK, BEST)
         top = tl.max(peaks, 0)
         if BEST:
             total = tl.min(tl.where(peaks == top, tallies, graph.arcs), 0)
@@ -191,12 +245,12 @@ def _arrive(
             total = tl.sum(tallies * share(peaks, top), 0)
         hub_peak = tl.where(lane == hub, top, hub_peak)
         hub_tally = tl.where(lane == hub, total, hub_tally)
-        degree, arcs = tl.where(lane == hub, 0, degree), arcs - most
-        most = tl.max(degree, 0)
-    peak, tally = _fold_arcs(graph, leaving, begin, degree, most, 1, BEST)
+    node = first + lane
+    starts = tl.load(arcs.offsets + node, node < last, 0)
+    degree = tl.load(arcs.degrees + node, node < last, 0)
+    peak, tally = _fold_arcs(arcs, leaving, starts, degree, tl.load(arcs.rounds + first), 1, BEST)
     peak, tally = tl.where(degree > 0, peak, hub_peak), tl.where(degree > 0, tally, hub_tally)
 
-    node = first + lane
     if BEST:
         tl.store(choices + t * item.stride + node, tally, node < last)
     else:

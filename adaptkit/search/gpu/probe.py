@@ -8,14 +8,15 @@ from adaptkit.search.gpu import launch
 from adaptkit.search.layout import END, START, Problem
 
 
-def matches_reference(device: torch.device, dtype: torch.dtype, block: int) -> bool:
+def matches_reference(device: torch.device, dtype: torch.dtype, block: int, spread: bool) -> bool:
     """Run every kernel, with most of ``block`` threads busy. This waits for the device."""
     rng = np.random.default_rng(0)
-    exact = _word_loop(rng, states=3 * block // 4)
+    exact = _word_loop(rng, states=3 * block // 4 + block * spread)
     inputs = [part.to(device, dtype) for part in exact[:4]]
     inputs += [part.to(device) for part in exact[4:7]]
     problem = Problem._make([*inputs, *exact[7:]])
-    best, total = launch.viterbi(problem), launch.partition(problem, counts=True)
+    grid = launch.Grid(block, 1 + spread)
+    best, total = launch.viterbi(problem, grid), launch.partition(problem, True, grid)
 
     pairs = list(zip(best, reference.viterbi(exact), strict=True))
     pairs.append((total.score, reference.log_partition(exact)))

@@ -59,3 +59,11 @@ def from_all(own: Value) -> list[Value]:
     if count() > 1:
         distributed.all_gather_object(parts, own)
     return parts
+
+
+def to_first(own: Value) -> list[Value]:
+    """The same for process 0, and nothing for the others."""
+    parts = [own] * count() if rank() == 0 else []
+    if count() > 1:
+        distributed.gather_object(own, parts or None)
+    return parts
