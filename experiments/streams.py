@@ -2,7 +2,7 @@
 
 python -m experiments.streams
 python -m experiments.streams corpus=mini_librispeech root=LibriSpeech
-python -m experiments.streams corpus=speechocean root=speechocean762
+python -m experiments.streams corpus=speechocean root=speechocean762 offline_every=5
 """
 
 from collections.abc import Iterator
@@ -27,6 +27,7 @@ class StreamSettings(online_map.OnlineSettings):
     Attributes:
         root: The folder of ``mini_librispeech`` or ``speechocean``.
         model: For those two.
+        offline_every: Only one stream in so many is also recognised off-line, which is slow.
     """
 
     conditions: tuple[str, ...] = ("half_vocabulary", "defaults")
@@ -34,6 +35,7 @@ class StreamSettings(online_map.OnlineSettings):
     root: str | None = None
     split: str = "test"
     model: str = "english"
+    offline_every: int = 1
 
 
 def streams(study: Study[StreamSettings]) -> Iterator[tuple[str, Recognizer, Corpus]]:
@@ -61,16 +63,18 @@ def second_half(score: Score) -> Score:
 def experiment(study: Study[StreamSettings]) -> None:
     scores: dict[str, list[Score]] = {"unadapted": [], "on-line": [], "off-line": []}
     table: dict = {"ends": {}}
-    for name, recognizer, speech in streams(study):
+    every = study.settings.offline_every
+    for number, (name, recognizer, speech) in enumerate(streams(study)):
         stream = Auto().stream(recognizer, name)
         found = {
             "unadapted": recognizer.recognize(speech),
             "on-line": {each.id: stream.feed(each) for each in speech},
-            "off-line": Auto().recognize(recognizer, speech),
         }
+        if number % every == 0:
+            found["off-line"] = Auto().recognize(recognizer, speech)
         for system, hypotheses in found.items():
             scores[system].append(study.score(f"{name}-{system}", speech, hypotheses))
-        ends = [second_half(own[-1]) for own in scores.values()]
+        ends = [second_half(scores[system][-1]) for system in found]
         table["ends"][name] = adaptkit.compare(*ends[:2])
         print(name, "second half:", *(f"{end.wer:.1f}" for end in ends), flush=True)
     changes = [each.wer_difference for each in table["ends"].values()]
@@ -78,9 +82,11 @@ def experiment(study: Study[StreamSettings]) -> None:
     table["significantly worse"] = sum(change.low > 0 for change in changes)
     print(f"Of {len(changes)}, {table['worse']} end worse, {table['significantly worse']} surely.")
     for label, part in ("whole", lambda score: score), ("second half", second_half):
-        none, *others = (pool(map(part, own)) for own in scores.values())
-        table[label] = [adaptkit.compare(none, each) for each in others]
-        print(label, *table[label], sep="\n")
+        none, online, offline = (list(map(part, own)) for own in scores.values())
+        pairs = {"on-line": (none, online), "off-line": (none[::every], offline)}
+        pairs["on-line, on the same streams"] = none[::every], online[::every]
+        table[label] = {key: adaptkit.compare(*map(pool, pair)) for key, pair in pairs.items()}
+        print(label, *(f"{key}: {value}" for key, value in table[label].items()), sep="\n")
     study.report(f"{study.settings.corpus}-{study.settings.split}", table)
 
 

@@ -12,6 +12,7 @@ from adaptkit.adaptation.base import Adaptation, Tensors
 from adaptkit.adaptation.evidence import Evidence
 from adaptkit.checks import check_count, check_number
 from adaptkit.errors import InputError
+from adaptkit.losses import LatticeFreeMMILoss
 from adaptkit.models import AcousticModel, HybridEmissions
 from adaptkit.models.profile import section
 from adaptkit.training.examples import Excerpts, Stretch
@@ -25,7 +26,7 @@ _LEAST_WEIGHT, _LEAST_RUN = 0.5, 20
 
 @dataclass(kw_only=True)
 class FineTuning(Adaptation):
-    """Train all of a hybrid's network on the speaker's alignments, by cross-entropy.
+    """Train all of a hybrid's network on the speaker's alignments.
 
     The excerpts are stretched, warped and masked as in training. So even recognised words teach
     something: the network learns to give its own answer from less evidence.
@@ -34,12 +35,15 @@ class FineTuning(Adaptation):
         rate: Adam's greatest learning rate.
         epochs: Passes over the speech.
         steps: The most updates, each from about ten seconds, however much speech there is.
+        sequence: Train a network that had lattice-free MMI by that loss, at half the rate.
+            Otherwise the loss is cross-entropy, which undoes some of what MMI taught.
     """
 
     min_confidence: float = 0.7
     rate: float = 6e-4
     epochs: int = 8
     steps: int = 200
+    sequence: bool = True
 
     def __post_init__(self) -> None:
         check_number("rate", self.rate)
@@ -87,12 +91,15 @@ class FineTuning(Adaptation):
     def _descend(self, model: AcousticModel, excerpts: Excerpts, tuned: dict[str, Tensor]) -> None:
         """Move ``tuned`` in place. No other process takes part, as one would in a trainer's fit."""
         own = model.adapted({name: value.requires_grad_() for name, value in tuned.items()})
-        objective = Objective(own, own.emissions.get_buffer("log_priors"), half=True, loss=None)
+        loss = LatticeFreeMMILoss if self.sequence else None
+        objective = Objective(own, own.emissions.get_buffer("log_priors"), half=True, loss=loss)
+        excerpts.tempo = objective.loss is None
+        rate = self.rate if objective.loss is None else self.rate / 2
         optimizer = torch.optim.Adam(tuned.values(), fused=True)
         with torch.random.fork_rng([model.device] if model.device.type == "cuda" else []):
             torch.manual_seed(0)
             for step in range(len(excerpts)):
-                optimizer.param_groups[0]["lr"] = one_cycle(step, len(excerpts), self.rate)
+                optimizer.param_groups[0]["lr"] = one_cycle(step, len(excerpts), rate)
                 optimizer.zero_grad()
                 objective(excerpts[step]).mean().backward()
                 torch.nn.utils.clip_grad_norm_(tuned.values(), 1.0)

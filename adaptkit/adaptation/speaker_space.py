@@ -11,7 +11,8 @@ from adaptkit.adaptation.evidence import Evidence
 from adaptkit.checks import check_count, check_number
 from adaptkit.data import Corpus
 from adaptkit.errors import InputError
-from adaptkit.models import AcousticModel, HybridEmissions, Profile, SpeakerUnits
+from adaptkit.losses import LatticeFreeMMILoss
+from adaptkit.models import AcousticModel, HybridEmissions, Profile, SpeakerUnits, StateBigram
 from adaptkit.progress import track
 from adaptkit.recognition import Hypothesis, Recognizer
 from adaptkit.recognition.regions import RegionSearch
@@ -140,12 +141,14 @@ class SpeakerSpace(Adaptation):
         start = state.get("whitened", torch.zeros_like(values))
         precision = self.prior_weight + float(state.get("curvature", 0.0))
         scale, point = evidence.recognizer.weights.posterior_scale, start.clone().requires_grad_()
+        bigram = StateBigram.of(model)
+        rivals = None if bigram is None else LatticeFreeMMILoss(bigram)
         visits: list[tuple[float, Tensor, Tensor]] = []
 
         def loss() -> float:
             position = (point.detach() @ root).requires_grad_()
             slope, offset = torch.zeros_like(start), point.detach() - start
-            fit = scale * sum(_fits(model, evidence, position, slope))
+            fit = scale * sum(_fits(model, evidence, position, slope, rivals))
             slope = scale * root @ slope
             point.grad = precision * offset - slope
             visits.append((precision * float(offset @ offset) / 2 - fit, offset, slope))
@@ -169,16 +172,28 @@ def accumulated(log_priors: Tensor, log_likelihoods: Tensor) -> Tensor:
 
 
 def _fits(
-    model: AcousticModel, evidence: Evidence, position: Tensor, slope: Tensor | None = None
+    model: AcousticModel,
+    evidence: Evidence,
+    position: Tensor,
+    slope: Tensor | None = None,
+    rivals: LatticeFreeMMILoss | None = None,
 ) -> list[float]:
-    """The score of each batch's paths at ``position``. Its gradient is added to ``slope``."""
+    """The score of each batch's paths at ``position``. Its gradient is added to ``slope``.
+
+    A sequence-trained network is scored against its ``rivals``. Its frame posteriors are too
+    sharp, and fitting them would spend the position on undoing that training.
+    """
     emissions, fits = _speaker_space(model)[0], []
     for batch, columns, _, weights in evidence:
         features = model.observe(batch.features, batch.lengths)
         positions = position.expand(len(features), -1)
-        fit = (
-            weights * emissions.log_posteriors(features, batch.lengths, columns, positions)
-        ).sum()
+        if rivals is None:
+            own = emissions.log_posteriors(features, batch.lengths, columns, positions)
+            fit = (weights * own).sum()
+        else:
+            logits = emissions.logits(features, batch.lengths, positions, None)
+            losses = rivals(logits, emissions.log_priors, columns, batch.lengths, weights)
+            fit = -losses.sum() / rivals.scale
         if slope is not None:
             slope += torch.autograd.grad(fit, position)[0]
         fits.append(fit.item())

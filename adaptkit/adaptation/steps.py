@@ -35,8 +35,10 @@ _PLACING_FRAMES = 9000
 # The share of the general prior's spread that a transform to canonical mixtures leaves.
 _CANONICAL_SPREAD = 0.4
 _UNSUPERVISED_WEIGHT = 0.5
-# Training hard on recognised words helps with that very speech, and harms what is said next.
-_GENTLE_TUNING = FineTuning(rate=2e-4, epochs=3)
+# By whether there are transcripts. Training hard by cross-entropy on recognised words helps with
+# that very speech, and harms what is said next.
+_LASTING_TUNING = {True: FineTuning(epochs=6), False: FineTuning(rate=4e-4, epochs=3)}
+_SELF_TRAINING = FineTuning(sequence=False)
 # The entries of a state that grow with the speech.
 _TOTALS = ("count", "sums", "curvature", "moves/", "TransformStats.", "DurationStats.")
 
@@ -98,11 +100,11 @@ class Steps:
         """
         model = self._model.adapted(voice)
         if isinstance(model.emissions, HybridEmissions):
-            method, heard = FineTuning(), replace(evidence, notes=[])
+            method = _LASTING_TUNING[evidence.supervised] if lasting else _SELF_TRAINING
+            heard = replace(evidence, notes=[])
             if not last or self._frames < _TUNING_FRAMES:
                 heard = replace(heard, weights={})
             elif not evidence.supervised:  # A network would learn its doubtful words by heart.
-                method = _GENTLE_TUNING if lasting else method
                 heard = method.label(evidence.recognizer.using(model), evidence.batches, False)
                 heard = heard.weighted(lambda name, _: evidence.weights.get(name, 0.0))
             return voice | self._take("fine-tuning", method.update(model, heard, state))

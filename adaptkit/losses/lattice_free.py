@@ -33,9 +33,19 @@ class LatticeFreeMMILoss(nn.Module):
         self.cross_entropy = check_number("cross_entropy", cross_entropy, zero=True)
 
     def forward(
-        self, logits: Tensor, log_priors: Tensor, columns: Tensor, lengths: Tensor
+        self,
+        logits: Tensor,
+        log_priors: Tensor,
+        columns: Tensor,
+        lengths: Tensor,
+        weights: Tensor | None = None,
     ) -> Tensor:
-        """Each row's loss ``(B,)``, from logits ``(B, T, P)`` and states ``(B, T)`` or -1."""
+        """Each row's loss ``(B,)``, from logits ``(B, T, P)`` and states ``(B, T)`` or -1.
+
+        ``weights (B, T)`` scale each frame's scores, so that one of 0 says nothing.
+        """
+        if weights is not None:
+            logits = log_priors.lerp(logits, weights[..., None])
         real, states = columns >= 0, columns.clamp(min=0)
         own = logits.gather(2, states[..., None])[..., 0].to(log_priors)
         spoken = self.scale * (own - log_priors[states]).where(real, 0).sum(1)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from adaptkit.component import Component
+from adaptkit.models.acoustic import AcousticModel
 from adaptkit.search import Graph
 
 STATE_BIGRAM = "state_bigram"
@@ -34,6 +35,12 @@ class StateBigram(Component):
         self.register_buffer("pairs", torch.zeros(num_pairs, dtype=torch.int64))
         self.register_buffer("log_transitions", torch.zeros(num_pairs))
         self.register_buffer("log_initial", torch.zeros(num_states))
+
+    @staticmethod
+    def of(model: AcousticModel) -> "StateBigram | None":
+        """The one that the model's network was trained against, if there is one."""
+        bigram = dict(model.priors.items()).get(STATE_BIGRAM)
+        return bigram if isinstance(bigram, StateBigram) else None
 
     @classmethod
     def estimate(cls, num_states: int, pairs: Tensor, counts: Tensor) -> Self:

@@ -14,7 +14,6 @@ from adaptkit import processes
 from adaptkit.devices import upload
 from adaptkit.losses import LatticeFreeMMILoss
 from adaptkit.models import AcousticModel, HybridEmissions, SpeakerUnits, StateBigram
-from adaptkit.models.state_bigram import STATE_BIGRAM
 from adaptkit.training.examples import Example, Excerpts
 from adaptkit.training.gradient import GradientTrainer
 from adaptkit.training.gradient_step import MaskedLosses
@@ -69,8 +68,8 @@ class Objective:
         self.half = half and model.device.type == "cpu" and _cpu_has_bfloat16()
         self.units = None if anonymous is None else SpeakerUnits.of(model)
         self.anonymous = anonymous or 0.0
-        bigram = dict(model.priors.items()).get(STATE_BIGRAM)
-        self.loss = loss(bigram) if loss and isinstance(bigram, StateBigram) else None
+        bigram = StateBigram.of(model)
+        self.loss = loss(bigram) if loss and bigram is not None else None
 
     def __call__(self, example: Example) -> MaskedLosses:
         (features, columns, lengths, *_), emissions = example, self.emissions

@@ -11,6 +11,7 @@ import pytest
 from praatio import textgrid
 
 from adaptkit import AcousticModel, InputError, Recognizer, read_grammar, read_lexicon, score
+from adaptkit.adaptation import Auto
 from adaptkit.data import an4, english, fsdd_strings, read_transcripts, write_manifest
 from adaptkit.language import Grammar
 from adaptkit.models.storage import READY_MODEL
@@ -83,6 +84,16 @@ def test_its_words_end_where_the_sound_does(model, digits, tmp_path):
     assert abs(sum(late) / len(late)) < 0.06  # The path itself ends 0.09 s late.
     model.save(tmp_path / "copy")
     assert AcousticModel.load(tmp_path / "copy").overhang == model.overhang
+
+
+def test_a_few_transcribed_sentences_help_it_with_others(model, corpora):
+    speech = fsdd_strings(corpora / "fsdd", ["nicolas"], range(8), 4)
+    recognizer = Recognizer(model, Grammar.loop({word for each in speech for word in each.words}))
+    profiles, rest = Auto(passes=1).adapt(recognizer, speech[::2]), speech[1::2]
+    before, after = (
+        score(rest, recognizer.recognize(rest, own)).errors for own in (None, profiles)
+    )
+    assert after < 0.7 * before
 
 
 def test_its_units_can_be_recognised(model, speech):
