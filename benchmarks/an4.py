@@ -34,22 +34,23 @@ def grammar(bench: Bench) -> Grammar:
     return adaptkit.read_grammar(str(task(bench).grammar))
 
 
-def recipe() -> GMMRecipe:
-    """Monophones, which come to about 1,600 Gaussians, the size that the targets are set for."""
-    return GMMRecipe(tying=None)
+def recipe(tied: bool = False) -> GMMRecipe:
+    """The default, or else monophones, which come to about 1,600 Gaussians."""
+    return GMMRecipe() if tied else GMMRecipe(tying=None)
 
 
-def kept_model() -> Path:
-    """Where the recipe's model is kept. The ``training`` row replaces it."""
-    return cache_folder() / "benchmarks" / f"an4-{adaptkit.__version__}"
+def kept_model(tied: bool = False) -> Path:
+    """Where the recipe's model is kept. The ``training`` row replaces that of monophones."""
+    return cache_folder() / "benchmarks" / f"an4-{adaptkit.__version__}{'-tied' * tied}"
 
 
-def model_folder(bench: Bench) -> Path:
-    corpus, folder = task(bench), kept_model()
+def model_folder(bench: Bench, tied: bool = False) -> Path:
+    corpus, folder = task(bench), kept_model(tied)
     if not folder.exists():
-        adaptkit.train(corpus.train, lexicon(corpus), recipe(), device=bench.device).save(folder)
+        trained = adaptkit.train(corpus.train, lexicon(corpus), recipe(tied), device=bench.device)
+        trained.save(folder)
     return folder
 
 
-def model(bench: Bench) -> AcousticModel:
-    return AcousticModel.load(model_folder(bench), bench.device).requires_grad_(False)
+def model(bench: Bench, tied: bool = False) -> AcousticModel:
+    return AcousticModel.load(model_folder(bench, tied), bench.device).requires_grad_(False)

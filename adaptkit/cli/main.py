@@ -1,5 +1,7 @@
 """The ``adaptkit`` command. Help is answered before anything slow is imported."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -21,6 +23,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
     else:
         # Torch then asks for huge pages, and large tensors cost far fewer page faults.
         os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+        if arguments is None:  # The process is ours.
+            _collect_garbage_seldom()
         from adaptkit.cli.jobs import launch
 
         launch(command, words)
+
+
+def _collect_garbage_seldom() -> None:
+    """Searching the libraries' million objects for cycles would take much of a short command."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)

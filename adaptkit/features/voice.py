@@ -5,8 +5,8 @@ peak (Noll, 1967) of the spectrum above the background, which leaves out a stead
 """
 
 import numpy as np
+import torch
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
 
 _WINDOW_SECONDS, _HOP_SECONDS, _BIN_HZ = 0.045, 0.0125, 15.625
 # A higher voice shows at a multiple of its period.
@@ -42,14 +42,17 @@ def _pitch_peaks(samples: np.ndarray, rate: int) -> np.ndarray:
     lacking = max(round(_LEAST_SECONDS * rate) - len(samples), 0)
     samples = np.pad(samples - samples.mean(), (0, lacking))
     frames = sliding_window_view(samples, size)[:: round(_HOP_SECONDS * rate)]
-    spectra = fft.rfft(frames * np.hanning(size).astype(np.float32), round(rate / _BIN_HZ))
+    windowed = torch.from_numpy(frames * np.hanning(size).astype(np.float32))
+    spectra = torch.fft.rfft(windowed, round(rate / _BIN_HZ)).numpy()
     power = np.square(np.abs(spectra[:, :bins]))
     rank, floor = int(_BACKGROUND_SHARE * len(power)), power.max() * 10 ** (-_FLOOR_DB / 10) + 1e-20
     excess = np.log1p(power / (_CLEAR * (np.partition(power, rank, axis=0)[rank] + floor)))
 
     mean = excess.mean(1, keepdims=True)
     longest, shortest = (round(4 * bins * _BIN_HZ / hertz) for hertz in _PITCH_HZ)
-    cepstra = 2 * fft.irfft(excess - mean, 4 * bins)[:, shortest:longest]
+    cepstra = (
+        2 * torch.fft.irfft(torch.from_numpy(excess - mean), 4 * bins).numpy()[:, shortest:longest]
+    )
     track = peaks = cepstra - _LOUD_ALLOWANCE * (mean / 3).clip(max=1)
     for step in range(1, _VOWEL_FRAMES):
         near = np.pad(track[:-1], ((0, 0), (1, 1)), "edge")

@@ -41,7 +41,7 @@ def training(bench: Bench) -> Iterator[Result]:
 @row
 def startup(bench: Bench) -> Iterator[Result]:
     """Asking for help and recognising one file, beside importing torch."""
-    model = an4.model_folder(bench)
+    model = an4.model_folder(bench, tied=True)
     audio = min((an4.root(bench) / "wav" / "an4test_clstk").glob("*/*")).resolve()
     command = "from adaptkit.cli.main import main; main()"
     with tempfile.TemporaryDirectory() as folder:
@@ -57,6 +57,8 @@ def startup(bench: Bench) -> Iterator[Result]:
     torch, helping, recognizing = (Cost(min(times)) for times in zip(*rounds, strict=True))
     yield Result("adaptkit --help", helping, "import torch", torch, kind="time")
     yield Result("adaptkit recognize, one file", recognizing, "import torch", torch, kind="time")
+    extra = Cost(recognizing.seconds - torch.seconds)
+    yield Result("The same, less importing torch", extra, target=1, kind="seconds")
 
 
 @row

@@ -24,10 +24,10 @@ _SEARCH_ERRORS = 0.02
 
 @row
 def recognition(bench: Bench) -> Iterator[Result]:
-    """AN4 from features to words, beside Kaldi's mixtures and decoder."""
+    """AN4 from features to words with the default model, beside Kaldi's mixtures and decoder."""
     from benchmarks import kaldi
 
-    task, model = an4.task(bench), geometric(an4.model(bench))
+    task, model = an4.task(bench), geometric(an4.model(bench, tied=True))
     recognizer = Recognizer(model, an4.grammar(bench))
     batches = list(recognizer.batches(task.test))
     by_name = observed(model, batches)

@@ -115,8 +115,8 @@ def _partition(problem: Problem, result: Partition, counts: bool, grid: Grid) ->
     if grid.parts == 1:
         _launch(backward, problem, 1, *arguments, BLOCK=grid.block)
     else:
-        arguments = (*arguments, zeros(batch, 2, grid.parts))
-        run = partial(_launch, spread.backward_stage, problem, grid.parts, *arguments)
+        totals = zeros(batch, 2, grid.parts)
+        run = partial(_launch, spread.backward_stage, problem, grid.parts, *arguments, totals)
         for t, stage in _backward_stages(frames, problem.depth):
             run(t, stage, BLOCK=grid.block)
     result.arcs.copy_(taken)
