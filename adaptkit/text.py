@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Callable
 from functools import lru_cache
 
 __all__ = ["fold", "split_words"]
@@ -16,17 +17,38 @@ _BETWEEN_WORDS = re.compile(
     r"|[\s\u200b;!?¡¿…\u2014、。，；！？،؛؟।॥፡።]"
 )
 SPOKEN_SIGNS = "#%&@"
+_MOST_MARKS = 3
 _ONE_FORM = str.maketrans(dict.fromkeys("’‘ʼ´`′", "'") | dict.fromkeys("\u2010\u2011", "-"))
 
 
-def split_words(text: str) -> tuple[str, ...]:
+def split_words(text: str, is_entry: Callable[[str], object] | None = None) -> tuple[str, ...]:
     """The words of a transcript, in NFC, with their spelling and case.
 
     Punctuation around words goes, and so do ``<s>``, ``</s>`` and ``<sil>``. Apostrophes and
     hyphens inside a word stay, as do combining marks, a number's minus, and ``# % & @``.
+
+    Args:
+        text: The transcript.
+        is_entry: Tells a dictionary's words. One such as ``'em`` or ``[noise]`` keeps its marks.
     """
-    tokens = _BETWEEN_WORDS.split(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)))
-    return tuple(word for word in map(_trim, tokens) if word)
+    text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+    if is_entry is None:
+        return tuple(word for word in map(_trim, _BETWEEN_WORDS.split(text)) if word)
+    return tuple(word for piece in text.split() for word in _entries(piece, is_entry))
+
+
+def _entries(piece: str, is_entry: Callable[[str], object]) -> list[str]:
+    tokens = [token for token in _BETWEEN_WORDS.split(piece) if _trim(token)]
+    if tokens and is_entry(piece):
+        return [piece]
+    words = []
+    for token in tokens:
+        first = token.index(word := _trim(token))
+        starts = range(max(first - _MOST_MARKS, 0), first + 1)
+        ends = range(first + len(word), len(token) + 1)[: _MOST_MARKS + 1]
+        forms = sorted((token[a:b] for a in starts for b in ends), key=len, reverse=True)
+        words.append(next(filter(is_entry, forms), word))
+    return words
 
 
 @lru_cache(maxsize=1 << 14)

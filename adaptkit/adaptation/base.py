@@ -74,7 +74,7 @@ class Adaptation(ABC):
         """
         corpus = Corpus(utterances)
         if supervised:
-            check_vocabulary(corpus, recognizer.model.lexicon)
+            corpus = check_vocabulary(corpus, recognizer.model.lexicon)
         recognizer.check_band(corpus)
         corpus = corpus if supervised else Division(recognizer, corpus).pieces
         results = {}

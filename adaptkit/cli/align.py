@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,7 +11,7 @@ from adaptkit import processes
 from adaptkit.cli.console import show
 from adaptkit.cli.loading import Additions, open_profiles, open_recognizer
 from adaptkit.cli.sharing import collected, own_share
-from adaptkit.data import Corpus, read_corpus, write_ctm, write_textgrid
+from adaptkit.data import AudioFile, Corpus, Interval, read_corpus, write_ctm, write_textgrid
 from adaptkit.data.entries import some
 from adaptkit.data.writing import write_table
 from adaptkit.errors import InputError
@@ -47,6 +47,7 @@ def align(
     strict: bool = False,
 ) -> dict[str, float]:
     given = read_corpus(data, encoding=encoding)
+    grids = _textgrid_paths(given, out)
     additions = Additions(extra_lexicon, guess_unknown, out / "guesses.txt", given, skip_unknown)
     device = str(processes.join(device))
     recognizer = open_recognizer(model, lexicon, None, encoding, allow, device, additions)
@@ -68,15 +69,11 @@ def align(
     write_table(out / _TABLE, _COLUMNS, sorted(rows, key=lambda row: float(row["score"])))
     failures = {row["id"]: row["reason"] for row in rows if row["verdict"] == "failed"}
     found = {name: each for name, each in alignments.items() if name not in failures}
-    names = safe_names(utterance.id for utterance in given)
-    for utterance in corpus.filter(lambda utterance: utterance.id in found):
-        own = found[utterance.id]
-        tiers = {"words": own.word_intervals, "phones": own.hypothesis.unit_intervals}
-        write_textgrid(out / f"{names[utterance.id]}.TextGrid", utterance.audio.seconds, tiers)
+    written = _write_textgrids(grids, given, found)
     _warn(rows, found)
     show(f"Aligned {len(found)}, failed {len(failures)}.")
     show(*(f"  {name}: {why}" for name, why in failures.items()))
-    if stale := [name for name in failures if (out / f"{names[name]}.TextGrid").exists()]:
+    if stale := [name for name in failures if grids[name] not in written and grids[name].exists()]:
         logger.warning("%s still holds an older TextGrid for %s.", out, ", ".join(stale))
     if not found:
         raise InputError(f"No utterance in {data} could be aligned.")
@@ -86,6 +83,42 @@ def align(
     show(f"Verdicts: {', '.join(f'{count} {name}' for name, count in verdicts.most_common())}.")
     show(f"Wrote the TextGrids, words.ctm, phones.ctm and {_TABLE} to {out}.")
     return {"failed": len(failures), "aligned": len(found), "doubted": len(found) - verdicts["ok"]}
+
+
+def _textgrid_paths(corpus: Corpus, out: Path) -> dict[str, Path]:
+    """The utterances that came from one TextGrid go back into one."""
+    names = safe_names(dict.fromkeys(each.recording or each.id for each in corpus))
+    paths = {each.id: out / f"{names[each.recording or each.id]}.TextGrid" for each in corpus}
+    for each in corpus.filter(lambda each: each.recording and paths[each.id].exists()):
+        if paths[each.id].samefile(each.origin.rpartition(", line")[0]):
+            raise InputError(
+                f"{paths[each.id]} is a transcript, and would be lost. Name another out."
+            )
+    return paths
+
+
+def _write_textgrids(
+    paths: Mapping[str, Path], corpus: Corpus, found: Mapping[str, Alignment]
+) -> Set[Path]:
+    grids: dict[Path, tuple[float, dict[str, list[Interval]]]] = {}
+    for each in corpus.filter(lambda each: each.id in found):
+        audio, own, prefix, start = each.audio, found[each.id], "", 0.0
+        seconds = audio.seconds
+        if each.recording and isinstance(audio, AudioFile):
+            prefix, start, seconds = f"{each.speaker} - ", audio.start or 0.0, audio.file_seconds
+        # A last frame may reach a little past the interval, and so into the speaker's next.
+        end = getattr(audio, "end", None) if prefix else None
+        tiers = grids.setdefault(paths[each.id], (seconds, {}))[1]
+        for name, items in ("words", own.word_intervals), ("phones", own.hypothesis.unit_intervals):
+            tiers.setdefault(prefix + name, []).extend(
+                Interval(
+                    i.label, start + i.start_seconds, min(start + i.end_seconds, end or seconds)
+                )
+                for i in items
+            )
+    for path, (seconds, tiers) in grids.items():
+        write_textgrid(path, seconds, tiers)
+    return grids.keys()
 
 
 def _sample(corpus: Corpus, alignments: Mapping[str, Alignment]) -> Corpus:

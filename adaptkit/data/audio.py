@@ -7,8 +7,7 @@ import os
 import re
 import stat
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -17,6 +16,7 @@ import numpy as np
 import soundfile
 from numpy.typing import ArrayLike
 
+from adaptkit.data import containers
 from adaptkit.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -25,6 +25,10 @@ MAX_SECONDS = 4 * 3600
 MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 1_000, 768_000
 OVERSHOOT_SECONDS = 0.025  # One frame: segment times are often rounded up.
 FILTER_REACH = 24  # Samples of the lower rate, on each side, that resampling reads.
+_TRAILING_BYTES = 4096  # More than the tags that some programs append.
+_EMPTY_RIFF = 100  # libsndfile sees through a header that was written before any samples.
+
+Channels = int | tuple[int, ...] | None
 
 
 class Audio(ABC):
@@ -103,26 +107,26 @@ def _mix_down(channels: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, init=False)
 class AudioFile(Audio):
-    """A file in any format of libsndfile, or a part of one.
+    """A file that libsndfile or FFmpeg's libraries can decode, or a part of one.
 
     Args:
         path: The file. It need not exist until it is used.
         start: Where the part starts, in seconds.
         end: Where it ends. Up to 25 ms past the end of the file is clipped.
-        channel: The channel to take, counted from 0. By default channels are averaged.
+        channel: The channel to take, counted from 0, or several to average. By default all are.
     """
 
     path: Path
     start: float | None
     end: float | None
-    channel: int | None
+    channel: Channels
 
     def __init__(
         self,
         path: str | Path,
         start: float | None = None,
         end: float | None = None,
-        channel: int | None = None,
+        channel: Channels = None,
     ) -> None:
         first = start or 0.0
         if not (0 <= first < math.inf and (end is None or first < end < math.inf)):
@@ -132,21 +136,13 @@ class AudioFile(Audio):
             )
         self.__dict__.update(path=Path(path).absolute(), start=start, end=end, channel=channel)
 
-    @contextmanager
-    def _open(self) -> Iterator[soundfile.SoundFile]:
-        if self._size_and_time()[0] == 0:
+    @cached_property
+    def _shape(self) -> tuple[containers.Shape, containers.Source | None]:
+        """Of the whole file, with what to give ``containers`` if libsndfile is not to read it."""
+        source = containers.Source(self.path, self._size_and_time())
+        if source.stamp[0] == 0:
             raise InputError(f"{self.path} is empty (0 bytes). Copy or record it again.")
-        try:
-            # As bytes, since soundfile cannot encode a name that the locale cannot.
-            name = self.path if os.name == "nt" else os.fsencode(self.path)
-            with soundfile.SoundFile(name) as file:
-                yield file
-        except (soundfile.SoundFileError, TypeError) as error:  # TypeError: headerless .raw.
-            cause = getattr(error, "error_string", str(error)).rstrip(".")
-            raise InputError(
-                f"{self.path} is corrupt or not in a known audio format ({cause}). "
-                "Convert it to WAV or FLAC."
-            ) from None
+        return _inspect(source)
 
     def _size_and_time(self) -> tuple[int, int]:
         try:
@@ -164,17 +160,13 @@ class AudioFile(Audio):
     @cached_property
     def _header(self) -> tuple[int, int, int]:
         """The sample rate, the first sample and the number of samples."""
-        with self._open() as file:
-            rate, frames, channels = file.samplerate, file.frames, file.channels
-            promised = re.search(r"data : (\d+) \(should be (\d+)\)", file.extra_info)
-        _check_rate(rate, self.path)
+        rate, frames, channels = self._shape[0]
         if frames == 0:
             raise InputError(f"{self.path} is empty: it holds no samples. Record it again.")
-        # Programs that write to a pipe leave a huge size in the header, which is harmless.
-        if promised and int(promised[2]) + 1 < int(promised[1]) < 0x7FFF0000:
-            logger.warning("%s is shorter than its header says: it may be cut off.", self.path)
-        if self.channel is not None and not 0 <= self.channel < channels:
-            raise InputError(f"{self.path} has {channels} channel(s), and none is {self.channel}.")
+        _check_rate(rate, self.path)
+        for channel in () if self.channel is None else np.ravel(self.channel):
+            if not 0 <= channel < channels:
+                raise InputError(f"{self.path} has {channels} channel(s), and none is {channel}.")
         length = frames / rate
         start, end = self.start or 0.0, length if self.end is None else self.end
         if start >= length or end > length + OVERSHOOT_SECONDS:
@@ -193,15 +185,38 @@ class AudioFile(Audio):
 
     def read(self) -> np.ndarray:
         _, first, count = self._header
-        with self._open() as file:
-            if first and file.seekable():
-                file.seek(first)
-            elif first:
-                file.read(first, dtype="int16")
-            channels = file.read(count, dtype="float32", always_2d=True)
+        source = self._shape[1]
+        channels = (
+            self._read(first, count) if source is None else containers.read(source, first, count)
+        )
+        if len(channels) < count - OVERSHOOT_SECONDS * self.sample_rate:
+            logger.warning("%s is shorter than its header says: it may be cut off.", self.path)
         if self.channel is not None:
-            return channels[:, self.channel].copy()
+            channels = channels[:, np.ravel(self.channel)]
         return _mix_down(channels)
+
+    def _read(self, first: int, count: int) -> np.ndarray:
+        self._size_and_time()
+        try:
+            with _open(self.path) as file:
+                if first and file.seekable():
+                    file.seek(first)
+                elif first:
+                    file.read(first, dtype="int16")
+                return file.read(count, dtype="float32", always_2d=True)
+        except soundfile.SoundFileError as error:
+            cause = getattr(error, "error_string", str(error)).rstrip(".")
+            raise InputError(f"{self.path} is corrupt ({cause}). Copy it again.") from None
+
+    @property
+    def file_seconds(self) -> float:
+        """The length of the whole file, whichever part is taken."""
+        return self._shape[0].frames / self.sample_rate
+
+    @property
+    def num_channels(self) -> int:
+        """In the file, whichever are taken."""
+        return self._shape[0].channels
 
     @property
     def sample_rate(self) -> int:
@@ -214,6 +229,33 @@ class AudioFile(Audio):
     @property
     def key(self) -> str:
         return digest(str(self.path), self._size_and_time(), self.start, self.end, self.channel)
+
+
+def _open(path: Path) -> soundfile.SoundFile:
+    # As bytes, since soundfile cannot encode a name that the locale cannot.
+    return soundfile.SoundFile(path if os.name == "nt" else os.fsencode(path))
+
+
+@lru_cache(maxsize=4096)
+def _inspect(source: containers.Source) -> tuple[containers.Shape, containers.Source | None]:
+    """Once for all the parts of a file."""
+    path = source.path
+    with suppress(soundfile.SoundFileError, TypeError), _open(path) as file:  # TypeError: .raw
+        if not containers.is_misjudged(file, path):
+            data = re.search(r"data : (\d+) \(should be (\d+)\)", file.extra_info)
+            whole = re.search(r"RIFF : (\d+)", file.extra_info)
+            # Programs that write to a pipe leave a huge size in the header, which is harmless.
+            if data and int(data[2]) + 1 < int(data[1]) < 0x7FFF0000:
+                logger.warning("%s is shorter than its header says: it may be cut off.", path)
+            if whole and _EMPTY_RIFF < int(whole[1]) < source.stamp[0] - _TRAILING_BYTES:
+                logger.warning(
+                    "%s goes on after the %.1f s that its header gives, and the rest is not read. "
+                    "If it was joined from several files or never closed, export it again.",
+                    path,
+                    file.frames / file.samplerate,
+                )
+            return containers.Shape(file.samplerate, file.frames, file.channels), None
+    return containers.measure(source), source
 
 
 class AudioArray(Audio):

@@ -3,7 +3,7 @@
 import random
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, overload
 
@@ -35,6 +35,7 @@ class Utterance:
         words: What was said: ``None`` if that is unknown, and ``()`` if nothing was.
         origin: Where the utterance was listed, as ``file, line N``, for messages.
         text: What ``words`` were taken from, with its punctuation.
+        recording: The name of the recording, if a TextGrid divided that into utterances.
     """
 
     id: str
@@ -43,6 +44,7 @@ class Utterance:
     words: tuple[str, ...] | None = None
     origin: str = field(default="", compare=False)
     text: str | None = field(default=None, compare=False, repr=False)
+    recording: str | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         if self.words is not None:
@@ -57,6 +59,13 @@ class Utterance:
         """The transcript as it was given, unless ``words`` have been replaced since."""
         given = self.text is not None and split_words(self.text) == self.words
         return self.text if given and self.text else " ".join(self.words or ())
+
+    def spelled(self, is_entry: Callable[[str], object]) -> "Utterance":
+        """With the punctuation of words such as ``'em``, where that is a dictionary's entry."""
+        plain = not self.text or self.text.replace(" ", "").isalnum()
+        if plain or self.text is None or split_words(self.text) != self.words:
+            return self
+        return replace(self, words=split_words(self.text, is_entry))
 
     def load(self, sample_rate: int) -> "Tensor":
         """The waveform at ``sample_rate``: ``(samples,)`` float32, on the CPU."""

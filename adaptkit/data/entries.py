@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from adaptkit.data.audio import Channels
 from adaptkit.data.corpus import duplicate_id
 from adaptkit.errors import InputError
 from adaptkit.files import read_text
@@ -15,6 +16,7 @@ from adaptkit.files import read_text
 AUDIO_SUFFIXES = (
     *(".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".sph", ".nist"),
     *(".aif", ".aiff", ".aifc", ".au", ".caf", ".w64", ".rf64"),
+    *(".m4a", ".m4b", ".aac", ".mp4", ".mov", ".3gp", ".webm", ".mka", ".mkv", ".wma", ".amr"),
 )
 DEFAULT_SPEAKER = "speaker"
 _CLOCK = re.compile(r"(?:(\d{1,3}):)?(\d{1,4}):([0-5]?\d(?:\.\d*)?)")
@@ -23,7 +25,14 @@ _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,2})?")
 
 @dataclass(frozen=True)
 class Entry:
-    """An utterance as a file lists it. ``None`` and ``""`` stand for what the file leaves out."""
+    """An utterance as a file lists it. ``None`` and ``""`` stand for what the file leaves out.
+
+    Attributes:
+        duration: Given with no start, and how far it may have been rounded.
+        numbered: Whether ``channel`` is from a column of numbers, which may count from 1.
+        tiered: Whether it is an interval of a TextGrid.
+        side: Its channel, if the file turns out to be stereo.
+    """
 
     origin: str
     path: Path | None = None
@@ -32,7 +41,12 @@ class Entry:
     id: str = ""
     start: float | None = None
     end: float | None = None
-    channel: int | None = None
+    channel: Channels = None
+    duration: tuple[float, float] | None = None
+    numbered: bool = False
+    tiered: bool = False
+    side: int | None = None
+    recording: str | None = None
 
 
 def numbered_lines(path: Path, encoding: str | None) -> Iterator[tuple[str, str]]:
@@ -94,9 +108,12 @@ def with_ids(entries: Sequence[Entry]) -> list[Entry]:
     """Clean the ids, name the entries that have none, and refuse duplicates.
 
     An entry is named after its file. Folders go in front where files share a name, and times go
-    behind where entries share a file.
+    behind where entries share a file, after any tier or channel.
     """
     uses = Counter(entry.path for entry in entries if entry.path and not entry.id)
+    channels: dict[Path | None, set[Channels]] = {}
+    for entry in entries:
+        channels.setdefault(entry.path, set()).add(entry.channel)
     namesakes: dict[str, list[Path]] = {}
     for path in uses:
         namesakes.setdefault(path.stem, []).append(path)
@@ -107,8 +124,13 @@ def with_ids(entries: Sequence[Entry]) -> list[Entry]:
     for entry in entries:
         name = entry.id
         if not name and entry.path:
-            name = names[entry.path]
-            if uses[entry.path] > 1 and (entry.start is not None or entry.end is not None):
+            name, shared = names[entry.path], uses[entry.path] > 1
+            entry = replace(entry, recording=clean_name(name)) if entry.tiered else entry
+            if shared and entry.tiered:
+                name += f"-{entry.speaker}"
+            elif len(channels[entry.path]) > 1 and entry.channel is not None:
+                name += "-" + "+".join(re.findall(r"\d+", str(entry.channel)))
+            if shared and (entry.start is not None or entry.end is not None):
                 end = "end" if entry.end is None else f"{round(entry.end * 1000):07d}"
                 name += f"-{round((entry.start or 0) * 1000):07d}-{end}"
         name = clean_name(name)

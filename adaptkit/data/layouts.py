@@ -5,9 +5,13 @@ import os
 import re
 from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
-from adaptkit.data import librispeech
+from adaptkit.data import librispeech, textgrids
+from adaptkit.data.audio import Channels
+from adaptkit.data.channels import parse_channels
+from adaptkit.data.commands import Decoding, parse_command, within
 from adaptkit.data.corpus import duplicate_id
 from adaptkit.data.entries import (
     AUDIO_SUFFIXES,
@@ -26,8 +30,10 @@ from adaptkit.files import read_text
 logger = logging.getLogger(__name__)
 
 KALDI_FILES = ("wav.scp", "text", "utt2spk", "segments")
-UNREADABLE_SUFFIXES = (".m4a", ".aac", ".wma", ".amr", ".webm", ".mp4", ".3gp", ".raw", ".pcm")
+UNREADABLE_SUFFIXES = (".raw", ".pcm")
 _TRANSCRIPT_SUFFIXES = (".lab", ".txt", ".LAB", ".TXT")
+# What other systems leave in a folder, besides names that start with a dot.
+_HIDDEN = ("__MACOSX", "@eaDir", "$RECYCLE.BIN", "System Volume Information", "lost+found")
 
 
 def _kaldi_table(path: Path, encoding: str | None) -> dict[str, tuple[str, str]]:
@@ -49,7 +55,8 @@ def read_kaldi(folder: Path, encoding: str | None, need_audio: bool) -> list[Ent
         raise InputError(f"{folder / 'wav.scp'} is missing or empty. List the audio files in it.")
     # Kaldi takes paths from the recipe's folder, which is above the data folder.
     folders = [folder, Path.cwd(), *folder.absolute().parents]
-    paths = {key: _kaldi_path(*audio[key], folders) for key in audio} if need_audio else {}
+    sources = {key: _kaldi_source(*audio[key]) for key in audio} if need_audio else {}
+    paths = {key: locate(source.name, folders) for key, source in sources.items()}
     listed = segments or audio or text
     if strays := [key for key in text if key not in listed]:
         raise InputError(
@@ -67,30 +74,27 @@ def read_kaldi(folder: Path, encoding: str | None, need_audio: bool) -> list[Ent
         if speakers and not speaker:
             raise InputError(f"{origin}: utt2spk gives no speaker for '{key}'. Add one.")
         words = text[key][1] if key in text else None
-        entries.append(
-            Entry(origin, paths.get(recording), words, speaker, key, start, end, channel)
-        )
+        entry = Entry(origin, paths.get(recording), words, speaker, key, start, end, channel)
+        entries.append(within(entry, sources[recording]) if need_audio else entry)
     return entries
 
 
-def _kaldi_path(origin: str, value: str, folders: list[Path]) -> Path:
+def _kaldi_source(origin: str, value: str) -> Decoding:
     if value.endswith("|") or value.startswith("|"):
-        raise InputError(
-            f"{origin}: this is a command, and commands are never run. "
-            "Convert the audio to WAV or FLAC, and list that file."
-        )
+        return parse_command(value.removesuffix("|"), origin)
     if value in ("", "-") or re.search(r"\.ark:\d+$", value):
         raise InputError(f"{origin}: expected an id and then the path of an audio file.")
-    return locate(value.strip("\"'") if value[0] in "\"'" else value, folders)
+    return Decoding(value.strip("\"'") if value[0] in "\"'" else value)
 
 
-def _kaldi_segment(origin: str, value: str) -> tuple[str, float | None, float | None, int | None]:
+def _kaldi_segment(origin: str, value: str) -> tuple[str, float | None, float | None, Channels]:
     cells = value.split()
-    if len(cells) < 3 or not re.fullmatch(r"\d{0,3}", " ".join(cells[3:])):
-        raise InputError(f"{origin}: expected an utterance, a recording, a start and an end.")
-    start, end = parse_seconds(cells[1], origin), parse_seconds(cells[2], origin)
-    channel = int(cells[3]) if cells[3:] else None
-    return clean_name(cells[0]), start, None if end == -1 else end, channel
+    if 3 <= len(cells) <= 4:
+        start, end = parse_seconds(cells[1], origin), parse_seconds(cells[2], origin)
+        with suppress(ValueError):
+            channel = parse_channels("".join(cells[3:]))
+            return clean_name(cells[0]), start, None if end == -1 else end, channel
+    raise InputError(f"{origin}: expected an utterance, a recording, a start and an end.")
 
 
 def read_sphinx(fileids: Path, encoding: str | None) -> list[Entry]:
@@ -118,12 +122,14 @@ def read_sphinx(fileids: Path, encoding: str | None) -> list[Entry]:
     return entries
 
 
-def read_audio_file(path: Path, speaker: str, encoding: str | None) -> Entry:
-    """An audio file, with the transcript of the same name beside it if there is one."""
+def read_audio_file(path: Path, speaker: str, encoding: str | None) -> list[Entry]:
+    """An audio file, with the transcript or else the TextGrid of the same name beside it."""
     names = (stem + suffix for stem in (path.stem, path.name) for suffix in _TRANSCRIPT_SUFFIXES)
     transcript = next(filter(is_file, map(path.with_name, names)), None)
+    if transcript is None and (grid := textgrids.beside(path)):
+        return textgrids.read_textgrid(grid, path, speaker, encoding)
     if transcript is None:
-        return Entry(str(path), path, None, speaker)
+        return [Entry(str(path), path, None, speaker)]
     text = read_text(transcript, encoding)
     # HTK, Audacity and TIMIT put two times before each label, which must not become words.
     timed = [re.fullmatch(r"([\d.,]+)\s+([\d.,]+)\s+(.*)", s.strip()) for s in text.split("\n")]
@@ -133,15 +139,14 @@ def read_audio_file(path: Path, speaker: str, encoding: str | None) -> Entry:
         if len(last) >= 4 and (len(labels) > 1 or first == "0" or "\t" in text):
             logger.warning("%s: leaving out the two times that start each line.", transcript)
             text = " ".join(match[3] for match in labels)
-    return Entry(str(transcript), path, text, speaker)
+    return [Entry(str(transcript), path, text, speaker)]
 
 
-def read_speaker_folders(root: Path, encoding: str | None) -> list[Entry]:
-    """Every audio file below ``root``. The first folder on the way to it names its speaker.
+def read_speaker_folders(root: Path, files: list[Path], encoding: str | None) -> list[Entry]:
+    """Every audio file of ``walk(root)``. The first folder on the way to it names its speaker.
 
     LibriSpeech's chapters, at any depth, bring their own transcripts and speakers.
     """
-    files = sorted(_walk(root), key=_natural_order)
     audio = [file for file in files if file.suffix.lower() in AUDIO_SUFFIXES]
     if unreadable := [file for file in files if file.suffix.lower() in UNREADABLE_SUFFIXES]:
         logger.warning("Leaving out %s. Convert such files to WAV or FLAC.", some(unreadable))
@@ -154,13 +159,18 @@ def read_speaker_folders(root: Path, encoding: str | None) -> list[Entry]:
         audio = [file for file in audio if file not in taken]
         files = [f for f in files if f not in taken and f.name not in librispeech.NOTES]
     for file in audio:
-        folders = file.relative_to(root).parts[:-1]
-        entries.append(read_audio_file(file, (*folders, root.resolve().name)[0], encoding))
-    used = {entry.origin for entry in entries}
-    unused = [f for f in files if f.suffix in _TRANSCRIPT_SUFFIXES and str(f) not in used]
+        entries += read_audio_file(file, folder_speaker(root, file), encoding)
+    used = {re.sub(r", line \d+$", "", entry.origin) for entry in entries}
+    suffixes = _TRANSCRIPT_SUFFIXES + textgrids.SUFFIXES
+    unused = [f for f in files if f.suffix in suffixes and str(f) not in used]
     if entries and unused:
         logger.warning("Not used as the transcript of any audio file: %s.", some(unused))
     return entries
+
+
+def folder_speaker(root: Path, file: Path) -> str:
+    """The first folder on the way from ``root``."""
+    return (*file.relative_to(root).parts[:-1], root.resolve().name)[0]
 
 
 def read_chapter_file(path: Path, listing: Path, encoding: str | None) -> list[Entry]:
@@ -173,6 +183,11 @@ def read_chapter_file(path: Path, listing: Path, encoding: str | None) -> list[E
     return [entry for entry in entries if entry.path == path]
 
 
+def walk(root: Path) -> list[Path]:
+    """The files below a folder that are not hidden."""
+    return sorted(_walk(root), key=_natural_order)
+
+
 def _walk(root: Path) -> Iterator[Path]:
     def refuse(error: OSError) -> None:
         raise InputError(f"{error.filename} cannot be read: {error.strerror}.")
@@ -183,7 +198,7 @@ def _walk(root: Path) -> Iterator[Path]:
             children.clear()
             continue
         seen.add(real)
-        children[:] = sorted(c for c in children if not c.startswith(".") and c != "__MACOSX")
+        children[:] = sorted(c for c in children if not c.startswith(".") and c not in _HIDDEN)
         yield from (Path(folder, name) for name in names if not name.startswith("."))
 
 

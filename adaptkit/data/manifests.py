@@ -6,10 +6,13 @@ import json
 import logging
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from adaptkit.data.entries import AUDIO_SUFFIXES, Entry, locate, parse_seconds, some
+from adaptkit.data.channels import parse_channels
+from adaptkit.data.entries import AUDIO_SUFFIXES, Entry, is_file, locate, parse_seconds, some
 from adaptkit.errors import InputError
 from adaptkit.text import fold
 
@@ -19,15 +22,22 @@ logger = logging.getLogger(__name__)
 _NAMES = {
     "audio": "audio audio_filepath audio_path audio_file wav wav_path wav_filename path file_path "
     "filepath file file_name filename",
-    "text": "text transcript transcription sentence words",
+    "text": "text transcript transcription sentence words normalized_text raw_text",
     "speaker": "speaker speaker_id spk spk_id client_id",
     "id": "id utterance_id utt_id",
     "start": "start start_time start_seconds begin offset",
     "end": "end end_time end_seconds stop",
     "duration": "duration",
+    "channel": "channel channel_id channel_index channel_selector chan audio_channel",
+    "channels": "channels",
 }
+_SELECTS = re.compile(
+    r"(.*_)?(start|begin|end|stop|offset|onset|chan|channels?|track|side)(_.*)?|duration_.+|from|to"
+)
 _DELIMITERS = ",;\t|"
 _MAX_TITLE_LINES = 50
+# No text has this character, so a cell that takes it in has run on to the end of the file.
+_END = "\x01"
 _MAX_CELL_CHARACTERS = 1 << 24
 _AUDIO_NAME = re.compile("|".join(re.escape(s) + r"\b" for s in AUDIO_SUFFIXES), re.IGNORECASE)
 
@@ -57,6 +67,11 @@ def is_header(line: str) -> bool:
     return "text" in fields and ("audio" in fields or "id" in fields)
 
 
+def has_audio_column(line: str) -> bool:
+    """Whether a line heads a table of recordings."""
+    return "audio" in _fields(re.split(f"[{_DELIMITERS}]", line[:10_000]))
+
+
 def read_table(path: Path, text: str) -> list[Entry]:
     """Parse delimited text, finding its header and its delimiter."""
     csv.field_size_limit(max(csv.field_size_limit(), _MAX_CELL_CHARACTERS))
@@ -65,16 +80,23 @@ def read_table(path: Path, text: str) -> list[Entry]:
     fields = _fields(header)
     _check_header(header, fields, f"{path}, line {skipped + 1}")
     body = "\n".join(lines[skipped + 1 :])
+
+    def parse(quoted: bool) -> list[tuple[str, list[str]]]:
+        return list(_rows(path, body, skipped + 1, delimiter, "audio" in fields, quoted))
+
     try:
-        rows = list(_rows(path, body, skipped + 1, delimiter, "audio" in fields, quoted=True))
+        rows = parse(quoted=True)
     except InputError:
         if delimiter != "\t":
             raise
-        # Many programs write TSV with no quoting, so that a quotation mark is only text.
-        rows = list(_rows(path, body, skipped + 1, delimiter, "audio" in fields, quoted=False))
+        rows = None
+    # Many programs write TSV with no quoting, so that a quotation mark is only text.
+    if delimiter == "\t" and (rows is None or any(len(row) != len(header) for _, row in rows)):
+        plain = parse(quoted=False)
+        rows = plain if rows is None or all(len(row) == len(header) for _, row in plain) else rows
     width = max(index for index, heading in enumerate(header) if heading.strip()) + 1
     records = []
-    for origin, row in rows:
+    for origin, row in rows or ():
         is_comment = width > 1 and row[0].startswith("#") and not any(map(_AUDIO_NAME.search, row))
         if is_comment or row[:width] == [heading.strip() for heading in header[:width]]:
             continue
@@ -87,7 +109,7 @@ def read_table(path: Path, text: str) -> list[Entry]:
         cells += [""] * width
         records.append((origin, {field: cells[index] for field, index in fields.items()}))
     _check_decimal_marks(records)
-    return [_entry(record, path.parent, origin) for origin, record in records]
+    return _entries(records, path.parent)
 
 
 def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
@@ -112,14 +134,20 @@ def _check_header(header: list[str], fields: dict[str, int], origin: str) -> Non
     for index in fields.values():
         if plain.count(plain[index]) > 1:
             raise InputError(f"{origin}: two columns are called '{plain[index]}'. Rename one.")
-    unused = [
+    _warn_of_unused(header, origin)
+
+
+def _warn_of_unused(headings: list[str], origin: str) -> None:
+    used = _fields(headings).values()
+    if unused := [
         heading
-        for index, heading in enumerate(header)
-        if index not in fields.values() and re.match(r"(start|begin|end|stop)(_|$)", plain[index])
-    ]
-    if unused:
+        for index, heading in enumerate(headings)
+        if index not in used and _SELECTS.fullmatch(_plain(heading)) and "num" not in heading
+    ]:
         logger.warning(
-            "%s: ignoring %s. Times go in start and end, in seconds.", origin, some(unused)
+            "%s: ignoring %s. Times go in start and end, in seconds, and a channel in channel.",
+            origin,
+            some(unused),
         )
 
 
@@ -127,7 +155,7 @@ def _rows(
     path: Path, body: str, offset: int, delimiter: str, has_audio: bool, quoted: bool
 ) -> Iterator[tuple[str, list[str]]]:
     reader = csv.reader(
-        io.StringIO(body),
+        io.StringIO(f"{body}\n{_END}"),
         delimiter=delimiter,
         skipinitialspace=True,
         quoting=csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE,
@@ -138,8 +166,12 @@ def _rows(
             row = next(reader, None)
         except csv.Error as error:
             raise InputError(f"{origin}: {error}. Check the quotation marks.") from None
-        if row is None:
+        if row is None or row == [_END]:
             return
+        if row and row[-1].endswith(_END):
+            row[-1] = row[-1].removesuffix(_END)
+            if delimiter in row[-1]:
+                raise InputError(f"{origin}: a quotation mark is never closed. Close or remove it.")
         # A transcript may run over lines, but one that names audio has swallowed other rows.
         for cell in row:
             rest = cell.partition("\n")[2]
@@ -161,23 +193,50 @@ def _check_decimal_marks(records: list[tuple[str, dict[str, str]]]) -> None:
             )
 
 
+def _entries(records: list[tuple[str, dict[str, str]]], folder: Path) -> list[Entry]:
+    entries = [_entry(record, folder, origin) for origin, record in records]
+    # A plain number under "channels" says how many there are.
+    cells = [
+        record.get("channel") or re.sub(r"^\d+$", "", record.get("channels", ""))
+        for _, record in records
+    ]
+    known = {}
+    for cell in set(cells):
+        with suppress(ValueError):
+            known[cell] = parse_channels(cell)
+    if strange := [n for n, cell in enumerate(cells) if cell not in known]:
+        what = f"{entries[strange[0]].origin}: '{cells[strange[0]][:40]}' is not a channel"
+        if any(channel is not None for channel in known.values()):
+            raise InputError(f"{what}. Give a number from 0, A or B, or left or right.")
+        logger.warning("%s, so the column is ignored and all channels are averaged.", what)
+        return entries
+    return [
+        replace(entry, channel=known[cell], numbered=any(map(str.isdigit, cell))) if cell else entry
+        for entry, cell in zip(entries, cells, strict=True)
+    ]
+
+
 def _entry(record: Mapping[str, str], folder: Path, origin: str) -> Entry:
     for field in ("audio", "speaker"):
         if record.get(field) == "":
             raise InputError(f"{origin}: '{field}' is empty. Fill it in, or remove the row.")
     start, end = (parse_seconds(record.get(field, ""), origin) for field in ("start", "end"))
-    # Without a start, a duration only describes the file, and is often rounded.
-    if start is not None and end is None and record.get("duration"):
-        end = start + (parse_seconds(record["duration"], origin) or 0.0)
-    return Entry(
-        origin,
-        locate(record["audio"], [folder]) if "audio" in record else None,
-        record.get("text"),
-        record.get("speaker", ""),
-        record.get("id", ""),
-        start,
-        end,
-    )
+    duration, written = None, record.get("duration", "")
+    if start is not None and end is None and written:
+        end = start + length if (length := parse_seconds(written, origin)) else None
+    elif end is None:
+        with suppress(InputError):  # It may only describe the file, in any form.
+            decimals = len(re.split("[.,]", written + ".")[1])
+            duration = parse_seconds(written, origin) or 0.0, 10.0**-decimals
+    path = _audio(record["audio"], folder) if "audio" in record else None
+    names = record.get("speaker", ""), record.get("id", "")
+    return Entry(origin, path, record.get("text"), *names, start, end, duration=duration)
+
+
+def _audio(name: str, folder: Path) -> Path:
+    """Common Voice keeps its audio in ``clips``, and at first left out the suffix."""
+    path = locate(name, [folder, folder / "clips"])
+    return path if path.suffix or not is_file(clip := folder / "clips" / f"{name}.mp3") else clip
 
 
 def json_records(path: Path, text: str) -> list[tuple[str, dict[str, Any]]]:
@@ -199,8 +258,13 @@ def json_records(path: Path, text: str) -> list[tuple[str, dict[str, Any]]]:
     return records
 
 
-def json_entry(path: Path, origin: str, record: dict[str, Any]) -> Entry:
-    """An object whose keys are the columns of a CSV manifest."""
+def read_json(path: Path, records: list[tuple[str, dict[str, Any]]]) -> list[Entry]:
+    """Objects whose keys are the columns of a CSV manifest."""
+    _warn_of_unused(list({key: None for _, record in records for key in record}), str(path))
+    return _entries([(origin, _cells(origin, record)) for origin, record in records], path.parent)
+
+
+def _cells(origin: str, record: dict[str, Any]) -> dict[str, str]:
     values = list(record.values())
     cells = {}
     for field, index in _fields(record).items():
@@ -209,8 +273,8 @@ def json_entry(path: Path, origin: str, record: dict[str, Any]) -> Entry:
             value = value.get("path")
         if field == "text" and isinstance(value, list) and all(type(w) is str for w in value):
             value = " ".join(value)
-        if isinstance(value, bool | list | dict):
+        if isinstance(value, bool | list | dict) and not field.startswith("channel"):
             raise InputError(f"{origin}: '{field}' must be a string or a number.")
         if value is not None:
             cells[field] = str(value).encode(errors="replace").decode().strip()
-    return _entry(cells, path.parent, origin)
+    return cells

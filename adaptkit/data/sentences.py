@@ -12,7 +12,7 @@ from adaptkit.files import expand_home, read_text
 
 _CORPUS_SUFFIXES = (
     *(".csv", ".tsv", ".json", ".jsonl", ".fileids", ".transcription", ".trn", ".hyp", ".ref"),
-    *(".xlsx", ".xls", ".ods", ".numbers"),
+    *(".textgrid", ".match", ".xlsx", ".xls", ".ods", ".numbers"),
     *AUDIO_SUFFIXES,
     *layouts.UNREADABLE_SUFFIXES,
 )
@@ -35,4 +35,4 @@ def read_sentences(path: str | Path, encoding: str | None = None) -> list[str]:
     transcripts = read_transcripts(path, encoding)
     if not transcripts and path.is_dir():
         raise InputError(f"{path} holds no corpus. If it holds text files, join them into one.")
-    return [" ".join(words) for words in transcripts.values()]
+    return [transcripts.written.get(name) or " ".join(own) for name, own in transcripts.items()]

@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from adaptkit.data.entries import Entry, numbered_lines
 from adaptkit.errors import InputError
 from adaptkit.files import atomic_file
 
-_VARIANT = re.compile(r"(?<=\S)\(\d+\)(?!\S)")
+_VARIANT = re.compile(r"(?<=\S)\(\d+\)(?!\S)|^\(null\)\s*$")
+_SCORED = re.compile(r"(\S+)(?: +-?\d+)+")
 
 
 def _split(line: str) -> tuple[str, str] | None:
@@ -34,11 +36,26 @@ def read_trn(path: Path, encoding: str | None) -> list[Entry]:
         if parts is None or not parts[1]:
             raise InputError(f"{origin}: the line has no id. End it with one: WORDS (utterance-id)")
         entries.append(Entry(origin, text=_VARIANT.sub("", parts[0]), id=parts[1]))
+    if _has_scores(path, [entry.id for entry in entries]):
+        return [replace(entry, id=entry.id.split()[0]) for entry in entries]
     return entries
+
+
+def _has_scores(path: Path, ids: Sequence[str]) -> bool:
+    """Sphinx's decoders write ``(id -1234)``. The id ``take 2`` must not pass for that."""
+    if not all(map(_SCORED.fullmatch, ids)):
+        return False
+    distinct = len({name.split()[0] for name in ids}) == len(ids)
+    return any(" -" in name for name in ids) or (distinct and path.suffix in (".hyp", ".match"))
 
 
 def write_trn(path: str | Path, transcripts: Mapping[str, Sequence[str]]) -> None:
     """Write the words of each utterance id, as UTF-8."""
+    if transcripts and _has_scores(Path(path), list(transcripts)):
+        raise InputError(
+            f"{path}: ids such as {next(iter(transcripts))!r} would be read back as an id and a "
+            "score. Remove their spaces."
+        )
     lines = []
     for name, words in transcripts.items():
         line = " ".join([*([words] if isinstance(words, str) else words), f"({name})"])

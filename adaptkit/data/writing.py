@@ -15,7 +15,7 @@ from adaptkit.errors import InputError
 from adaptkit.files import atomic_file, safe_name
 from adaptkit.progress import track
 
-_COLUMNS = ("id", "audio", "text", "speaker", "start", "end")
+_COLUMNS = ("id", "audio", "text", "speaker", "start", "end", "channel")
 
 
 def write_manifest(corpus: Corpus, path: str | Path) -> None:
@@ -45,10 +45,11 @@ def _row(utterance: Utterance, manifest: Path) -> dict[str, str]:
     row = {"id": utterance.id, "speaker": utterance.speaker}
     if utterance.words is not None:
         row["text"] = " ".join(utterance.words)
-    if isinstance(audio, AudioFile) and audio.channel is None:
+    if isinstance(audio, AudioFile) and audio.channel in (None, 0, 1):
         file = audio.path.parent.resolve() / audio.path.name
         times = {"start": audio.start, "end": audio.end}
         row |= {key: repr(float(time)) for key, time in times.items() if time is not None}
+        row |= {} if audio.channel is None else {"channel": "B" if audio.channel else "A"}
     else:
         file = manifest.parent / f"{manifest.stem}_audio" / f"{safe_name(utterance.id)}.wav"
         with atomic_file(file) as temporary:
@@ -91,13 +92,19 @@ def write_ctm(path: str | Path, alignments: Mapping[str, Sequence[Interval]]) ->
     """Write lines of ``id 1 start duration label [confidence]``, timed from each utterance's start.
 
     White space separates the fields, so any inside an id or a label is written as ``%20``.
+    The lines are sorted as sclite needs them: by id, byte for byte, and then by time.
     """
     with atomic_file(path) as temporary, temporary.open("w", encoding="utf-8") as file:
-        for name, intervals in alignments.items():
-            for interval in sorted(intervals, key=lambda interval: interval.start_seconds):
+        for name in sorted(alignments, key=_ctm_field):
+            for interval in sorted(alignments[name], key=lambda interval: interval.start_seconds):
                 start, end = round(interval.start_seconds, 3), round(interval.end_seconds, 3)
                 fields = [name, "1", f"{start:.3f}", f"{end - start:.3f}", interval.label]
                 if interval.confidence is not None:
                     fields.append(f"{interval.confidence:.3f}")
                 if interval.label:
-                    print(*(re.sub(r"\s", "%20", field) for field in fields), file=file)
+                    print(*map(_ctm_field, fields), file=file)
+
+
+def _ctm_field(text: str) -> str:
+    """A line that started with two semicolons would be a comment."""
+    return re.sub("^;(?=;)", "%3B", re.sub(r"\s", "%20", text))

@@ -114,19 +114,21 @@ def compare(
             "Score both systems against the same data."
         )
     rows = [
-        (old.words, old.errors, new.errors, 1, old.errors > 0, new.errors > 0)
+        (old.words, old.errors, new.errors, 1, old.errors > 0, new.errors > 0, new.words)
         for old, new in zip(first, second, strict=True)
     ]
     totals = _totals(rows, baseline_sorted, unit, resamples, seed)
     estimates = []
-    for size, before, after in (totals[:3], totals[3:]):
+    # With alternatives in the reference, the two may be scored on readings of other lengths.
+    shares = np.maximum(totals[0], 1) / np.maximum(totals[6], 1)
+    for size, before, after in ((*totals[:2], totals[2] * shares), totals[3:6]):
         estimates.append(_estimate(after - before, np.maximum(size, 1)))
         estimates.append(_estimate(before - after, before))
     return Comparison(baseline, system, *estimates)
 
 
 def _census(utterances: Iterable[UtteranceScore]) -> set[tuple[tuple[str, int], int]]:
-    return set(Counter((utterance.id, utterance.words) for utterance in utterances).items())
+    return set(Counter((u.id, -1 if u.chosen else u.words) for u in utterances).items())
 
 
 def _totals(

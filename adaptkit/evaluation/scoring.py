@@ -2,13 +2,14 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from rapidfuzz.distance import Levenshtein
 
 from adaptkit.data import Corpus
+from adaptkit.data.alternatives import nearest_reading
 from adaptkit.data.entries import some
 from adaptkit.errors import InputError
 from adaptkit.text import fold, split_words
@@ -26,6 +27,7 @@ class UtteranceScore:
     Attributes:
         edits: Each error as ``(said, recognised)``, folded. ``said`` is ``None`` for an
             insertion, and ``recognised`` is ``None`` for a deletion.
+        chosen: Whether ``reference`` is the nearest of several readings.
     """
 
     id: str
@@ -33,6 +35,7 @@ class UtteranceScore:
     reference: tuple[str, ...]
     hypothesis: tuple[str, ...]
     edits: tuple[Edit, ...]
+    chosen: bool = False
 
     @property
     def words(self) -> int:
@@ -135,7 +138,7 @@ def score(
 
     Args:
         reference: A transcribed corpus, or the words of each id. Speakers come from the corpus,
-            or from the result of ``read_transcripts``.
+            or from the result of ``read_transcripts``, which also has sclite's alternatives.
         hypotheses: The recognised words of each id. An id that is missing counts as deleted.
     """
     if isinstance(reference, Mapping):
@@ -143,7 +146,11 @@ def score(
     else:
         if lacking := [utterance.id for utterance in reference if utterance.words is None]:
             raise InputError(f"The reference has no transcript for {some(lacking)}. Add the text.")
-        said = {utterance.id: utterance.words or () for utterance in reference}
+        # A recogniser gives the lexicon's spelling, which may have the marks of "'em".
+        said = {
+            each.id: each.spelled(_is_among(hypotheses.get(each.id, ()))).words or ()
+            for each in reference
+        }
         speakers = {utterance.id: utterance.speaker for utterance in reference}
     if not said:
         raise InputError("The reference is empty, so there is nothing to score.")
@@ -162,7 +169,13 @@ def score(
     for name in said:
         truth, guess = _words(said[name]), _words(hypotheses.get(name, ()))
         speaker = speakers.get(name, ALL_SPEAKERS)
-        results.append(UtteranceScore(name, speaker, truth, guess, _edits(truth, guess)))
+        spoken, choices = truth, getattr(reference, "alternatives", {}).get(name)
+        if choices is not None:
+            reading = nearest_reading(choices, guess)
+            truth = tuple(word for word, _ in reading)
+            spoken = tuple(word for word, left_out in reading if not left_out)
+        edits = _edits(spoken, guess)
+        results.append(UtteranceScore(name, speaker, truth, guess, edits, choices is not None))
     return Score(tuple(results))
 
 
@@ -173,6 +186,11 @@ def pool(scores: Iterable[Score]) -> Score:
 
 def _words(words: Sequence[str]) -> tuple[str, ...]:
     return split_words(words) if isinstance(words, str) else tuple(words)
+
+
+def _is_among(words: Sequence[str]) -> Callable[[str], bool]:
+    folded = set(map(fold, _words(words)))
+    return lambda word: fold(word) in folded
 
 
 def _edits(reference: Sequence[str], hypothesis: Sequence[str]) -> tuple[Edit, ...]:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from adaptkit.data.english import ENGLISH, LANGUAGE_MODEL, english_file, names_english
 from adaptkit.errors import InputError
-from adaptkit.files import check_text_size, read_blocks
+from adaptkit.files import check_text_size, read_blocks, read_text
 from adaptkit.language.arpa import DATA_MARKER, read_arpa, warn
 from adaptkit.language.compiler import spelled_by
 from adaptkit.language.grammar import Grammar
@@ -46,7 +46,7 @@ def read_grammar(path: str | Path, encoding: str | None = None, max_depth: int =
     """
     if names_english(path):
         path, encoding = english_file(LANGUAGE_MODEL), None
-    encoding = encoding or _declared_encoding(Path(path))
+    given, encoding = encoding, encoding or _declared_encoding(Path(path))
     cache = NGramCache(Path(path), encoding)
     if cached := cache.load():
         warn(str(path), cached[1])
@@ -66,7 +66,11 @@ def read_grammar(path: str | Path, encoding: str | None = None, max_depth: int =
         # Imported late: lark and scipy would slow the start of every command.
         from adaptkit.language.jsgf import parse_jsgf
 
-        return parse_jsgf(text, str(path), max_depth)
+        def read(imported: Path) -> str:
+            own = read_text(imported, given or _declared_encoding(imported) or encoding)
+            return unicodedata.normalize("NFC", own)
+
+        return parse_jsgf(text, str(path), max_depth, read)
     raise InputError(
         f"{path} is neither an ARPA model ('\\data\\', then 'ngram 1=COUNT') nor a JSGF grammar "
         "('#JSGF V1.0;', then rules such as 'public <answer> = yes | no;')."

@@ -11,15 +11,18 @@ import itertools
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 from scipy import sparse
 
 from adaptkit.errors import InputError
+from adaptkit.files import read_text
 from adaptkit.language.grammar import MAX_ARCS, Arc, Grammar, trimmed
-from adaptkit.language.jsgf_syntax import MAX_NESTING, Expansion, parse_rules
+from adaptkit.language.jsgf_imports import parse_rules
+from adaptkit.language.jsgf_syntax import MAX_NESTING, Expansion
 
 logger = logging.getLogger(__name__)
 
@@ -46,11 +49,16 @@ class _Copy:
     depth: int
 
 
-def parse_jsgf(text: str, origin: str, max_depth: int) -> Grammar:
-    """Accept the sentences of the public rules, with centre recursion up to ``max_depth``."""
+def parse_jsgf(
+    text: str, origin: str, max_depth: int, read: Callable[[Path], str] = read_text
+) -> Grammar:
+    """Accept the sentences of the public rules, with centre recursion up to ``max_depth``.
+
+    ``read`` gives the text of an imported file.
+    """
     if not 0 <= max_depth <= MAX_NESTING:
         raise InputError(f"max_depth must be between 0 and {MAX_NESTING}, not {max_depth}.")
-    rules, public = parse_rules(text, origin)
+    rules, public = parse_rules(text, origin, read)
     families = _find_families(rules)
     sizes = _count_steps(rules, families, max_depth)
     if sum(sizes[name] for name in public) > MAX_ARCS:

@@ -3,6 +3,7 @@
 import functools
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -63,29 +64,48 @@ class Expansion:
     height: int = 0
 
 
-def parse_rules(text: str, origin: str) -> tuple[dict[str, Expansion], list[str]]:
-    """Return every rule's expansion by name, and the names of the public rules."""
-    try:
-        tree = _parser().parse(text)
-    except lark.UnexpectedInput as error:
-        token = getattr(error, "token", None)
-        found = str(text[error.pos_in_stream or 0] if token is None else token)[:40]
-        raise InputError(
-            f"{origin}, line {error.line}: unexpected {repr(found) if found else 'end of file'}. "
-            "A rule reads '<name> = words | (other words);': look for a missing ';' or bracket."
-        ) from None
-    names = [child for child in tree.children if getattr(child, "type", None) == "TOKEN"]
-    builder = _Builder(origin, str(names[0]) if names else "")
-    try:
-        builder.transform(tree)
-    except lark.exceptions.VisitError as error:
-        raise error.orig_exc from None
-    for reference in builder.references:
-        if reference.text not in builder.rules:
-            raise builder.error(reference.line, f"<{reference.text}> is not defined. Add its rule.")
-    if not builder.public:
-        raise InputError(f"{origin} has no public rule. Put 'public' before the sentence's rule.")
-    return builder.rules, builder.public
+class Source:
+    """One file, parsed.
+
+    Attributes:
+        name: What it calls itself, or nothing.
+        imports: Each ``grammar.rule`` or ``grammar.*``, with its line.
+        defined, public: The names of its rules.
+    """
+
+    def __init__(self, text: str, origin: str) -> None:
+        self.origin = origin
+        try:
+            self._tree = _parser().parse(text)
+        except lark.UnexpectedInput as error:
+            token = getattr(error, "token", None)
+            found = str(text[error.pos_in_stream or 0] if token is None else token)[:40]
+            raise self.error(
+                error.line,
+                f"unexpected {repr(found) if found else 'end of file'}. A rule reads "
+                "'<name> = words | (other words);': look for a missing ';' or bracket.",
+            ) from None
+        parts: list[Any] = self._tree.children
+        self.name = next((str(p) for p in parts if getattr(p, "type", None) == "TOKEN"), "")
+        rules, imports = (
+            [p.children for p in parts if getattr(p, "data", None) == kind]
+            for kind in ("rule", "import_")
+        )
+        self.imports: list[tuple[str, int]] = [(name[1:-1], name.line) for (name,) in imports]
+        self.defined: set[str] = {name[1:-1] for _, name, _ in rules}
+        self.public: list[str] = [name[1:-1] for public, name, _ in rules if public]
+
+    def expansions(self, resolve: Callable[[str, int], str]) -> dict[str, Expansion]:
+        """Its rules, in which ``resolve(name, line)`` renames each reference."""
+        builder = _Builder(self, resolve)
+        try:
+            builder.transform(self._tree)
+        except lark.exceptions.VisitError as error:
+            raise error.orig_exc from None
+        return builder.rules
+
+    def error(self, line: int | None, message: str) -> InputError:
+        return InputError(f"{self.origin}, line {line}: {message}")
 
 
 @functools.cache
@@ -97,26 +117,15 @@ def _parser() -> lark.Lark:
 class _Builder(lark.visitors.Transformer_NonRecursive):
     """Turns lark's tree into expansions. Each public method handles the rule of its name."""
 
-    def __init__(self, origin: str, grammar_name: str) -> None:
+    def __init__(self, source: Source, resolve: Callable[[str, int], str]) -> None:
         super().__init__()
-        self._origin = origin
-        self._own_names = (grammar_name, grammar_name.rpartition(".")[2])
+        self.error, self._resolve = source.error, resolve
         self.rules: dict[str, Expansion] = {}
-        self.public: list[str] = []
-        self.references: list[Expansion] = []
-
-    def error(self, line: int | None, message: str) -> InputError:
-        return InputError(f"{self._origin}, line {line}: {message}")
-
-    def import_(self, name: lark.Token) -> None:
-        raise self.error(name.line, f"imports are not supported. Copy the rules of {name} here.")
 
     def rule(self, public: lark.Token | None, name: lark.Token, body: Expansion) -> None:
         if name[1:-1] in self.rules or name in ("<NULL>", "<VOID>"):
             raise self.error(name.line, f"{name} is already defined. Rename one of the two.")
         self.rules[name[1:-1]] = body
-        if public:
-            self.public.append(name[1:-1])
 
     def words(self, token: lark.Token) -> Expansion:
         text = re.sub(r"\\(.)", r"\1", token[1:-1]) if token.type == "QUOTED" else str(token)
@@ -127,10 +136,7 @@ class _Builder(lark.visitors.Transformer_NonRecursive):
         name, line = token[1:-1], token.line or 0
         if name in ("NULL", "VOID"):
             return Expansion("sequence" if name == "NULL" else "choice", line=line)
-        owner, _, local = name.rpartition(".")
-        name = local if owner in self._own_names else name
-        self.references.append(Expansion("reference", text=name, line=line))
-        return self.references[-1]
+        return Expansion("reference", text=self._resolve(name, line), line=line)
 
     def option(self, token: lark.Token | None, *items: Expansion) -> tuple[Any, Expansion]:
         return token and self._weight(token), self._sequence(list(items), items[0].line)

@@ -75,7 +75,7 @@ class Reader:
         tokens: list[Token] = []
         for place, part in enumerate(_TAG.split(utterance.written)):
             if place % 2 == 0:
-                tokens += map(self._token, split_words(part))
+                tokens += map(self._token, split_words(part, self._lexicon.has_entry))
             elif split_words(part):
                 own = self._lexicon.find(part)
                 label = f"[{part[1:-1]}]" if part[0] == "{" else part
@@ -100,7 +100,8 @@ class Reader:
                 texts = _SHORT.get(key) or list(filter(self._spelled, self._special(key)))
                 texts = texts or self._in_parts(key)
             else:
-                texts = [own, *_SHORT.get(key, ())]
+                # A full stop may end the sentence, though the lexicon has the word with it.
+                texts = [own, word.rstrip("."), *_SHORT.get(key.rstrip("."), ())]
             spelled = filter(None, map(self._spelled, texts))
             readings = tuple(dict.fromkeys(islice(spelled, _MOST_READINGS)))
             self._tokens[word] = Token(own or word, readings)

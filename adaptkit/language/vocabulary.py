@@ -22,12 +22,13 @@ UNKNOWN = MARKERS.index("<unk>")
 class _Pieces(dict[str, tuple[int, ...]]):
     """The spellings in each piece of text between spaces, so that each piece is split once."""
 
-    def __init__(self) -> None:
+    def __init__(self, lexicon: Lexicon | None) -> None:
+        self._is_entry = None if lexicon is None else lexicon.has_entry
         self.spellings = {marker: token for token, marker in enumerate(MARKERS)}
 
     def __missing__(self, piece: str) -> tuple[int, ...]:
-        known = self.spellings
-        self[piece] = tuple(known.setdefault(word, len(known)) for word in split_words(piece))
+        known, words = self.spellings, split_words(piece, self._is_entry)
+        self[piece] = tuple(known.setdefault(word, len(known)) for word in words)
         return self[piece]
 
 
@@ -37,7 +38,7 @@ def tokenize(sentences: Iterable[str], lexicon: Lexicon | None) -> tuple[np.ndar
     Without a lexicon, spellings that fold alike merge into the commonest. With one, the words
     are exactly the lexicon's, and any other becomes ``<unk>``.
     """
-    pieces, text, wordless = _Pieces(), array("i"), 0
+    pieces, text, wordless = _Pieces(lexicon), array("i"), 0
     for sentence in track(sentences, "Splitting words"):
         if said := list(chain.from_iterable(map(pieces.__getitem__, sentence.split()))):
             text.extend([BEGIN, *said, END])

@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import soundfile
 from praatio import textgrid
 
 from adaptkit import Corpus
-from adaptkit.data import Interval, write_manifest
+from adaptkit.data import Interval, write_manifest, write_textgrid
 from adaptkit.data.timed_text import write_subtitles
 from adaptkit.models import load_profiles
 from experiments import mishaps
@@ -98,3 +99,31 @@ def test_adapt_cuts_up_a_transcript_with_tags(adaptkit, files, digits):
     write_manifest(Corpus([replace(whole, words=("<unk>", *whole.words[1:]))]), "a.csv")
     adaptkit("adapt", model=files / "model", data="a.csv", out="p")
     assert 0.5 < load_profiles("p")[whole.speaker].frames / (100 * whole.audio.seconds) < 1
+
+
+def test_a_textgrid_of_two_speakers_comes_back_as_one(adaptkit, files, digits):
+    speech, tiers, start = digits.train[::12], {"Li": [], "Zoë": []}, 0.0
+    for turn, each in enumerate(speech):
+        own = Interval(" ".join(each.words), start, start := start + each.audio.seconds)
+        tiers[["Li", "Zoë"][turn % 2]].append(own)
+    Path("talks").mkdir()
+    soundfile.write("talks/a.wav", np.concatenate([each.audio.read() for each in speech]), 8000)
+    write_textgrid("talks/a.TextGrid", start, tiers)
+    adaptkit("align", model=files / "model", data="talks", out="grids")
+    (path,) = Path("grids").glob("*.TextGrid")
+    grid = textgrid.openTextgrid(str(path), False)
+    assert grid.tierNames == ("Li - words", "Li - phones", "Zoë - words", "Zoë - phones")
+    assert (path.stem, grid.maxTimestamp) == ("a", pytest.approx(start))
+    pairs = zip(speech[1::2], tiers["Zoë"], strict=True)
+    truth = [
+        (w.label, own.start_seconds + w.start_seconds)
+        for u, own in pairs
+        for w in u.audio.word_intervals
+    ]
+    found = [
+        (word.label, pytest.approx(word.start, abs=0.1)) for word in grid.getTier("Zoë - words")
+    ]
+    assert found == truth
+    assert "would be lost" in adaptkit(
+        "align", model=files / "model", data="talks", out="talks", status=1
+    )

@@ -53,6 +53,13 @@ FORMS = {
         "m.tsv",
         {"m.tsv": 'path\tsentence\tspk\nanna/a.wav\t"un été\tanna\nboris/b.wav\tдва\tboris\n'},
     ),
+    "tsv with a quote that is never closed": (
+        "m.tsv",
+        {
+            "m.tsv": "spk\tpath\tsentence\tvotes\nanna\tanna/a.wav\tun été\t2\n"
+            'boris\tboris/b.wav\t"два\t2'
+        },
+    ),
     "joined files": (
         "m.csv",
         {"m.csv": f"{HEADER}anna/a.wav,un été,anna\n# more\n{HEADER}boris/b.wav,два,boris\n"},
@@ -173,6 +180,7 @@ def test_what_a_csv_writer_saves_is_read_back(folder, texts, columns, delimiter,
         (HEADER + "anna/a.wav,one, two,anna\n", "line 2.*more cells"),
         (HEADER + "\nanna/a.wav,one\n", "line 3.*'speaker' is empty"),
         ('speaker,audio,text\ns,anna/a.wav,"one\ns,boris/b.wav,two\n', "line 2.*never closed"),
+        ('audio,text,votes\nanna/a.wav,"one,2\n', "line 2.*never closed"),
         (HEADER + "anna/a.wav,one,s\n" * 2, "line 3: duplicate id 'a'.*line 2"),
         (HEADER + "anna/a.wav,,s\n", "empty, as are all"),
         ("audio\nanna/a.wav\n", "no transcript for a"),
@@ -182,7 +190,7 @@ def test_what_a_csv_writer_saves_is_read_back(folder, texts, columns, delimiter,
         (HEADER + "x.wav,a,s\nanna/a.wav,a,s\ny.wav,a,s\n", r"(?s)line 2.*x\.wav.*line 4.*y\.wav"),
         ('{"audio": "anna/a.wav"}\n\n{"audio": \n', "line 3.*not valid JSON"),
         ('{"audio": ' + "[" * 10_000, "nested"),
-        (lines(recording("r", "sox a.wav -", kind="command")), "never run"),
+        (lines(recording("r", "sox a.wav - speed 2", kind="command")), "never run"),
         (lines({"id": "c", "tracks": []}), "mixed"),
     ],
     ids=lambda value: value[:20],
@@ -223,11 +231,58 @@ def test_a_single_file_is_a_corpus(folder):
 
 
 def test_a_folder_is_read_in_natural_order_and_says_what_it_leaves(folder, caplog):
-    for name in ("a10.wav", "a2.WAV", "a3.m4a"):
+    for name in ("a10.wav", "a2.WAV", "a3.raw"):
         (folder / "anna" / name).write_bytes((folder / "anna/a.wav").read_bytes())
     (folder / "anna/loop").symlink_to(folder)
     assert [u.id for u in read_corpus(folder, need_text=False)] == ["a", "a2", "a10", "b"]
-    assert "a3.m4a" in caplog.text
+    assert "a3.raw" in caplog.text
+
+
+VOICE = "client_id\tpath\tsentence\nanna\ta.wav\tun été\nboris\tb.wav\tдва\n"
+UNPACKED = {
+    "common voice": (
+        "en/clips",
+        {"en/validated.tsv": VOICE, "en/train.tsv": VOICE.partition("boris")[0]},
+    ),
+    "ljspeech": ("wavs", {"metadata.csv": 'a|"1 été|un été\nb|два|\n'}),
+    "hugging face": (
+        "train/data",
+        {"train/metadata.csv": "file_name,transcription,speaker_id\ndata/a.wav,un été,anna\n"}
+        | {
+            "metadata.jsonl": lines(
+                {"file_name": "train/data/b.wav", "text": "два", "spk": "boris"}
+            )
+        },
+    ),
+}
+
+
+@pytest.mark.parametrize("name", UNPACKED)
+def test_public_corpora_are_read_as_they_unpack(folder, name):
+    root, (place, files) = folder / "corpus", UNPACKED[name]
+    (root / place).mkdir(parents=True)
+    for path in folder.glob("*/*.wav"):
+        path.rename(root / place / path.name)
+    left_behind = [
+        f"{place}/._a.wav",
+        "._metadata.csv",
+        "._cuts.jsonl",
+        "@eaDir/a.wav",
+        "Thumbs.db",
+    ]
+    write(root, files | dict.fromkeys(left_behind, "\0\5\26\7"))
+    one = name == "ljspeech"
+    expected = [(a, "corpus" if one else speaker, *rest) for a, speaker, *rest in EXPECTED]
+    assert sorted(summary(read_corpus(root))) == expected
+    for table in files:
+        assert set(summary(read_corpus(root / table))) <= set(expected)
+
+
+def test_a_recording_that_a_table_lacks_is_warned_of(folder, caplog):
+    write(folder, {"metadata.csv": "file_name,text\nanna/a.wav,un été\n"})
+    assert summary(read_corpus(folder)) == EXPECTED[:1]
+    assert "b.wav, so they are left out" in caplog.text
+    assert read_corpus(folder, need_text=False).speakers == ("anna", "boris")
 
 
 def test_lhotse_times_and_channels_are_followed(folder):

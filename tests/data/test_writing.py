@@ -87,3 +87,14 @@ def test_any_text_gives_transcripts_or_a_message(tmp_path, text):
         assert len(read_transcripts(tmp_path / "a.trn")) == len(lines)
     except InputError as error:
         assert "a.trn, line" in str(error)
+
+
+@given(st.lists(st.text("aB é;-_1", min_size=1, max_size=3), unique=True, min_size=1))
+def test_ctm_follows_the_rules_of_sclite(tmp_path, names):
+    """Five or six fields, no comment, and the order of ``LC_ALL=C sort -k1,1 -k2,2 -k3,3n``."""
+    words = [Interval("b c", 10, 11, 0.5), Interval("a", 9.5, 10)]
+    write_ctm(tmp_path / "a.ctm", dict.fromkeys(names, words))
+    rows = [line.split() for line in (tmp_path / "a.ctm").read_bytes().splitlines()]
+    assert [len(row) for row in rows] == [5, 6] * len(names)
+    assert rows == sorted(rows, key=lambda row: (row[0], row[1], float(row[2])))
+    assert not any(row[0].startswith(b";;") for row in rows)

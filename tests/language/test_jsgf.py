@@ -143,7 +143,7 @@ DOUBLING = "".join(f"<r{i}> = <r{i + 1}> <r{i + 1}>;" for i in range(60))
         ("public <x> = a;\n<x> = b;", "line 3: <x> is already defined"),
         ("public <x> = /1/ a |\nb;", "line 3: an alternative has no weight"),
         ("public <x> = /0,5/ a | /1/ b;", "line 2: /0,5/ is no weight"),
-        ("import <other.*>;", "line 2: imports are not supported"),
+        ("import <other.*>;", "line 2: no grammar 'other' is found"),
         ("<x> = a;", "no public rule"),
         ("public <x> = a <x>;", "allows no sentence"),
         pytest.param(f"public <x> = {'[' * 2000}a{']' * 2000};", "line 2: .* nests", id="deep"),
@@ -166,3 +166,60 @@ def test_the_header_names_the_code_page(tmp_path, encoding):
     text = "#JSGF V1.0 ISO8859-5 ru;\ngrammar g;\npublic <ответ> = да | нет;"
     (tmp_path / "g.gram").write_text(text, encoding)
     assert read_grammar(tmp_path / "g.gram").words == ("да", "нет")
+
+
+IMPORTED = {
+    "com/acme/polite.gram": "grammar com.acme.polite; import <digits.digit>; <word> = please; "
+    "public <ask> = <word> | <digit>; public <end> = thanks;",
+    "digits.jsgf": "import <com.acme.polite.end>; <word> = zwölf; public <digit> = <word> [<end>]; "
+    "public <ask> = what;",
+}
+
+
+@pytest.fixture
+def importing(tmp_path):
+    for name, text in IMPORTED.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"#JSGF V1.0 ISO8859-1;\n{text}", "latin-1")
+
+    def read(text):
+        (tmp_path / "main.gram").write_text(f"#JSGF V1.0;\n{text}")
+        return read_grammar(tmp_path / "main.gram")
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "import <com.acme.polite.*>; <word> = go; public <s> = <ask> <word>;",
+        "import <com.acme.polite.ask>; import <digits.*>; public <s> = <polite.ask> go;",
+        "import <com.acme.polite.*>; <end> = go; public <s> = <ask> <end>;",
+        "public <s> = <com.acme.polite.ask> go;",
+    ],
+)
+def test_imports_come_from_files_beside_the_grammar(importing, text):
+    grammar = importing(text)
+    strings = (own for n in range(4) for own in itertools.product(grammar.words, repeat=n))
+    accepted = {" ".join(own) for own in strings if grammar.log_probability(own) > -math.inf}
+    assert accepted == {"please go", "zwölf go", "zwölf thanks go"}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("import <digits.word>; public <s> = a;", r"digits\.jsgf has no public rule <word>"),
+        ("import <digits.*>; public <s> = <word>;", "<word> is not defined"),
+        ("import <digits.*>; import <com.acme.polite.*>; public <s> = <ask>;", "several imports"),
+        ("import <../digits.*>; public <s> = a;", "no grammar"),
+    ],
+)
+def test_a_wrong_import_is_named(importing, text, message):
+    with pytest.raises(InputError, match=rf"main\.gram, line 2: .*{message}"):
+        importing(text)
+
+
+@given(st.text("ab.*<>/ ;", max_size=8), st.sampled_from(["digits", "com.acme.polite", ""]))
+def test_any_import_gives_a_grammar_or_a_message(importing, text, name):
+    with contextlib.suppress(InputError):
+        assert importing(f"import <{name}{text}>; public <s> = a [<{name}{text}>];").words

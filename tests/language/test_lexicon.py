@@ -4,9 +4,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from adaptkit import score
 from adaptkit.data import AudioArray, Corpus, Utterance
 from adaptkit.errors import InputError
 from adaptkit.language import Lexicon, check_vocabulary, read_lexicon
+from adaptkit.language.reading_aloud import Reader
+from adaptkit.text import split_words
 
 
 @pytest.fixture(scope="module")
@@ -29,11 +32,37 @@ def read(tmp_path_factory):
         ('My words\n"zwölf"\t"ts v 9"\n"zwölf"\t"2 f"\n"ö"\t2', False),
         ("zwölf 1 ts v 9\nzwölf 0.25 2 f\nö 1.0 2", True),
         ("zwölf\t0.99\t0.1\t1.2\t1e-05\tts v 9\nzwölf\t0,5\t2 f\nö\t2", True),
+        ("zwölf 1.0\tts v 9\nzwölf\t2 f\nö\t0.5\t2", True),
+        ("zwölf\t1\tts v 9\nzwölf\t0.5\t0\t1\t1\t2 f\nö\t2", True),
+        ("zwölf [zwölf] ts v 9\nzw\\303\\266lf [] 2 f\nö 2", False),
+        ("zwölf [12]\t0.5 ts v 9\nzwölf\t0.5 2 f\nö [ö]\t1.0 2", True),
     ],
 )
 def test_dialects_give_the_same_lexicon(read, caplog, text, warns):
     assert read(text, "utf-16") == {"zwölf": (("ts", "v", "9"), ("2", "f")), "ö": (("2",),)}
     assert ("probabilities" in caplog.text) == warns
+
+
+def test_a_unit_in_brackets_is_no_htk_output(read):
+    assert read("[noise] [n]\nbang [n] [n]\nSENT-END [] sil").units == ("[n]", "sil")
+
+
+ENTRIES = ["get", "em", "'em", "[laughter]", "laughter", "A.", "a", "!SIL", "dogs'", "dogs", ","]
+
+
+def test_an_exact_entry_wins_before_punctuation_is_trimmed(read):
+    lexicon = read("\n".join(f"{word} u{number % 2}" for number, word in enumerate(ENTRIES)))
+    said = Utterance("u", None, "s", 'Get "’em," [laughter]. A. , a, !sil (dogs\') em?')
+    words = ["get", "'em", "[laughter]", "A.", "a", "!SIL", "dogs'", "em"]
+    assert list(map(lexicon.find, check_vocabulary(Corpus([said]), lexicon)[0].words)) == words
+    assert [token.label for token in Reader(lexicon)(said)] == words
+    assert score(Corpus([said]), {"u": words}).errors == 0
+
+
+@given(st.lists(st.sampled_from(ENTRIES[:-1]), max_size=6))
+def test_a_sentence_of_entries_is_those_entries(words):
+    lexicon = Lexicon({word: [["x"]] for word in ENTRIES})
+    assert split_words(" ".join(words), lexicon.has_entry) == tuple(words)
 
 
 def test_odd_words_and_digit_phones_are_kept(read):
@@ -102,10 +131,11 @@ pronunciations = st.lists(
         min_size=1,
     ),
     st.sampled_from([" ", "\t", "  \t "]),
+    st.sampled_from([[], ["[OUT]"], ["[]", "0.5"]]),
 )
-def test_drawn_lexicons_are_read_back(read, entries, gap):
+def test_drawn_lexicons_are_read_back(read, entries, gap, columns):
     lines = [
-        gap.join([f"{word}({index + 1})" if index else word, *units])
+        gap.join([f"{word}({index + 1})" if index else word, *columns, *units])
         for word, variants in entries.items()
         for index, units in enumerate(variants)
     ]
@@ -113,7 +143,7 @@ def test_drawn_lexicons_are_read_back(read, entries, gap):
     assert lexicon == Lexicon(entries) == Lexicon(lexicon.to_dict())
 
 
-@given(st.text('a1.0#;/()" \t\n\x0c', max_size=30))
+@given(st.text('a1.0#;/()[]\\" \t\n\x0c', max_size=30))
 def test_any_text_gives_a_lexicon_or_a_message(read, text):
     with contextlib.suppress(InputError):
         assert read(text).units
