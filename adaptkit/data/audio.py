@@ -25,8 +25,6 @@ MAX_SECONDS = 4 * 3600
 MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 1_000, 768_000
 OVERSHOOT_SECONDS = 0.025  # One frame: segment times are often rounded up.
 FILTER_REACH = 24  # Samples of the lower rate, on each side, that resampling reads.
-_TRAILING_BYTES = 4096  # More than the tags that some programs append.
-_EMPTY_RIFF = 100  # libsndfile sees through a header that was written before any samples.
 
 Channels = int | tuple[int, ...] | None
 
@@ -240,20 +238,18 @@ def _open(path: Path) -> soundfile.SoundFile:
 def _inspect(source: containers.Source) -> tuple[containers.Shape, containers.Source | None]:
     """Once for all the parts of a file."""
     path = source.path
+    if containers.outlasts_header(source):
+        logger.warning(
+            "%s goes on after the end that its header gives, and the rest is not read. If it was "
+            "joined from several files or never closed, export it again.",
+            path,
+        )
     with suppress(soundfile.SoundFileError, TypeError), _open(path) as file:  # TypeError: .raw
         if not containers.is_misjudged(file, path):
             data = re.search(r"data : (\d+) \(should be (\d+)\)", file.extra_info)
-            whole = re.search(r"RIFF : (\d+)", file.extra_info)
             # Programs that write to a pipe leave a huge size in the header, which is harmless.
             if data and int(data[2]) + 1 < int(data[1]) < 0x7FFF0000:
                 logger.warning("%s is shorter than its header says: it may be cut off.", path)
-            if whole and _EMPTY_RIFF < int(whole[1]) < source.stamp[0] - _TRAILING_BYTES:
-                logger.warning(
-                    "%s goes on after the %.1f s that its header gives, and the rest is not read. "
-                    "If it was joined from several files or never closed, export it again.",
-                    path,
-                    file.frames / file.samplerate,
-                )
             return containers.Shape(file.samplerate, file.frames, file.channels), None
     return containers.measure(source), source
 

@@ -6,6 +6,7 @@ start. One that is read in parts is decoded once, into a temporary file.
 
 import logging
 import os
+import re
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -27,6 +28,7 @@ _FORMATS = "aac,amr,asf,avi,caf,flac,matroska,mov,mp3,mpegts,nistsphere,ogg,shn,
 _MP3_PADDING = 4 * 1152
 _LONGEST_OGG_PAGE, _UNKNOWN_LENGTH = 65_307, 1 << 62
 _MISSING_SECONDS = 0.5
+_TRAILING_BYTES = 4096  # More than the bare tags that some programs append.
 _lock = threading.Lock()
 
 
@@ -57,6 +59,22 @@ def is_misjudged(file: soundfile.SoundFile, path: Path) -> bool:
             last = raw.read().rpartition(b"OggS\0")[2][9:13]
         return first != last or file.frames >= _UNKNOWN_LENGTH
     return file.frames >= _UNKNOWN_LENGTH
+
+
+def outlasts_header(source: Source) -> bool:
+    """Whether a WAV file's samples are followed by more than chunks of tags."""
+    total, heard = source.stamp[0], False
+    with suppress(OSError), source.path.open("rb") as file:
+        if not re.fullmatch(rb"RIFF....WAVE", file.read(12), re.S):
+            return False
+        while len(header := file.read(8)) == 8:
+            name, size = header[:4], int.from_bytes(header[4:], "little")
+            chunk = re.fullmatch(rb"[\w ]{4}", name) and file.tell() + size <= total
+            if name == b"RIFF" or not chunk:
+                return heard and total - file.tell() > _TRAILING_BYTES
+            heard = heard or (name == b"data" and size > 0)
+            file.seek(size + size % 2, os.SEEK_CUR)
+    return False
 
 
 @lru_cache(maxsize=4096)

@@ -5,6 +5,7 @@ import io
 import json
 import logging
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -226,8 +227,8 @@ def _entry(record: Mapping[str, str], folder: Path, origin: str) -> Entry:
         end = start + length if (length := parse_seconds(written, origin)) else None
     elif end is None:
         with suppress(InputError):  # It may only describe the file, in any form.
-            decimals = len(re.split("[.,]", written + ".")[1])
-            duration = parse_seconds(written, origin) or 0.0, 10.0**-decimals
+            plain = re.fullmatch(r"[\d:]*[.,]?(\d*)", unicodedata.normalize("NFKC", written))
+            duration = parse_seconds(written, origin) or 0.0, 10.0 ** -len(plain[1]) if plain else 0
     path = _audio(record["audio"], folder) if "audio" in record else None
     names = record.get("speaker", ""), record.get("id", "")
     return Entry(origin, path, record.get("text"), *names, start, end, duration=duration)

@@ -256,7 +256,7 @@ def _checked_audio(entries: list[Entry]) -> list[AudioFile]:
             if not source.seconds:
                 raise InputError("the segment holds no samples. Correct its times.")
             length, rounding = entry.duration or (0.0, 0.0)
-            if length and length < source.seconds - max(rounding, _DURATION_SLACK):
+            if length and length <= source.seconds - max(rounding, _DURATION_SLACK):
                 source = AudioFile(source.path, None, length, entry.channel)
                 shortened.append(entry.origin)
             elif length > source.seconds + max(rounding, _DURATION_SLACK):

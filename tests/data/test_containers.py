@@ -77,8 +77,12 @@ def test_flac_from_a_pipe_has_no_length(tmp_path):
 def test_sound_beyond_a_wav_header_or_missing_from_a_container_is_warned_of(tmp_path, caplog):
     path = tmp_path / "a.wav"
     soundfile.write(path, SOUND[0], RATE)
-    path.write_bytes(2 * path.read_bytes())
-    assert AudioFile(path).seconds == 3 and "goes on after the 3.0 s" in caplog.text
+    data = path.read_bytes()
+    tags = b"LIST" + (9000).to_bytes(4, "little") + bytes(9000)
+    for rest, warns in (tags, False), (data, True), (data[44:], True):
+        path.write_bytes(data + rest)
+        caplog.clear()
+        assert AudioFile(path).seconds == 3 and ("goes on after" in caplog.text) == warns
     path = encode(tmp_path / "a.m4a", "aac", options={"movflags": "faststart"})
     path.write_bytes(path.read_bytes()[:-20000])
     assert AudioFile(path).seconds < 2.5 and "cut off" in caplog.text

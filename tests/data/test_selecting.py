@@ -71,7 +71,14 @@ def test_a_wrong_channel_is_named(calls):
 
 @pytest.mark.parametrize(
     ("duration", "seconds", "warning"),
-    [(1.0, 1, "only as much"), (2.9, 3, ""), (2, 3, ""), (0, 3, ""), (3000, 3, "shorter than")],
+    [
+        (1.0, 1, "only as much"),
+        (2.9, 3, ""),
+        (2, 2, "only as"),
+        (3, 3, ""),
+        (0, 3, ""),
+        (3000, 3, "shorter than"),
+    ],
 )
 def test_a_duration_with_no_offset_counts_unless_it_is_rounded(
     calls, caplog, duration, seconds, warning
