@@ -88,7 +88,8 @@ class TrainingData:
 
     def prefetch(self, index: int) -> None:
         loader, place = self._share[index]
-        loader.prefetch(place)
+        if isinstance(loader, FeatureLoader):  # A list of batches will do as a loader.
+            loader.prefetch(place)
 
     def seconds_by_speaker(self) -> dict[str, float]:
         """Over all processes."""

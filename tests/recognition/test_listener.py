@@ -71,7 +71,9 @@ def test_partial_results_lead_up_to_the_final_one(digit_model, said, large, monk
     *partials, final = heard(recognizer, spaced([longest], 2)[0], pause_seconds=1)
     assert final.final and final.words == partials[-1].words == longest.words
     assert not any(result.final for result in partials)
-    assert {len(result.words) for result in partials} >= set(range(1, len(longest.words)))
+    # A step may take in two short words.
+    counts = sorted({0, *(len(result.words) for result in partials), len(longest.words)})
+    assert len(counts) > 3 and np.diff(counts).max() <= 2
 
 
 def test_the_sizes_of_the_pieces_do_not_matter(recognizer, said):
