@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 import adaptkit
-from adaptkit.adaptation import MAP
+from adaptkit.adaptation import MAP, Auto
 from adaptkit.data import an4, fsdd
 from adaptkit.recognition import Aligner
 from adaptkit.training import GMMRecipe
@@ -24,6 +24,7 @@ def loop(task):
 def test_an4_with_default_settings(task, loop, caplog):
     recognizer = adaptkit.Recognizer(loop.model, adaptkit.read_grammar(task.grammar))
     assert adaptkit.score(task.test, recognizer.recognize(task.test)).wer <= 12
+    assert adaptkit.score(task.test, Auto().recognize(recognizer, task.test)).wer <= 8
     assert "kHz" not in caplog.text
 
 
