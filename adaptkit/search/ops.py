@@ -118,12 +118,17 @@ def _partition_backward(ctx: Any, grad: Tensor | None, *_: Any) -> tuple[Tensor 
     counts = Partition(*saved)
     # An item with no path has no gradient, even if its loss sends back inf or NaN.
     grad = torch.where(counts.score == -torch.inf, 0, grad)[:, None]
-    arcs = offsets[:, 1:] + torch.arange(counts.arcs.shape[1], device=grad.device)
+    needed = ctx.needs_input_grad
+
+    def by_arc() -> Tensor:
+        arcs = offsets[:, 1:] + torch.arange(counts.arcs.shape[1], device=grad.device)
+        return _scatter(ctx.shapes[3], arcs, grad * counts.arcs)
+
     return (
-        grad[..., None] * counts.emissions,
-        (grad[..., None] * counts.durations).sum(0),
-        (grad * counts.tails).sum(0),
-        _scatter(ctx.shapes[3], arcs, grad * counts.arcs),
+        grad[..., None] * counts.emissions if needed[0] else None,
+        (grad[..., None] * counts.durations).sum(0) if needed[1] else None,
+        (grad * counts.tails).sum(0) if needed[2] else None,
+        by_arc() if needed[3] else None,
         *ctx.unused,
     )
 
