@@ -56,6 +56,9 @@ class SilenceGPD(Adaptation):
         rate: The size of the steps on the background models.
         speech_rate: The size of the steps on the speech states' means.
         forgetting: The share of the earlier change that each new one wipes out.
+        eta: The larger it is, the more the best competitor stands for them all.
+        first_pass_penalty: The insertion penalty with which the reference is found. The paper's
+            is 0. By default it is the recogniser's own.
     """
 
     reference: str = "end_pointer"
@@ -68,6 +71,8 @@ class SilenceGPD(Adaptation):
     rate: float = 10.0
     speech_rate: float = 1.0
     forgetting: float = 0.05
+    eta: float = 1.0
+    first_pass_penalty: float | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -78,6 +83,9 @@ class SilenceGPD(Adaptation):
         for name in ("incentive", "rate", "speech_rate", "forgetting"):
             check_number(name, getattr(self, name), zero=True)
         check_number("gamma", self.gamma)
+        check_number("eta", self.eta)
+        if self.first_pass_penalty is not None:
+            check_number("first_pass_penalty", self.first_pass_penalty, zero=True)
         if self.forgetting > 1:
             raise InputError(f"forgetting must be from 0 to 1, not {self.forgetting}.")
         if self.passes != 1 or self.min_confidence or self.confidence_power:
@@ -174,7 +182,7 @@ class _Learner:
                 emissions = self.recognizer.model(batch.features, batch.lengths)
             rivals = self._competitors(batch, emissions, words)
             claimed = silent & (rivals >= 0) & (rivals < self.first_silence)
-            weights = _pull(emissions[0], columns, rivals, claimed, self.method.gamma)
+            weights = _pull(emissions[0], columns, rivals, claimed, self.method)
             if weights is None:
                 break
             self._step(features, weights, 1 if steps else 1 - self.method.forgetting)
@@ -200,9 +208,12 @@ class _Learner:
             silent = find_background(waveform, front_end.sample_rate, front_end.hop_seconds)
             emissions = emissions.clone()
             emissions[0, :, : self.first_silence].masked_fill_(silent[:, None], -torch.inf)
-        allowed = transcripts or self.recognizer.lattices(emissions, batch.lengths)
-        paths = self.recognizer.best_paths(emissions, batch.lengths, allowed)
-        (hypothesis,) = self.recognizer.read(paths, batch.sizes, allowed)
+        first = self.recognizer
+        if (penalty := self.method.first_pass_penalty) is not None:
+            first = first.using(weights=first.weights.replace(insertion_penalty=penalty))
+        allowed = transcripts or first.lattices(emissions, batch.lengths)
+        paths = first.best_paths(emissions, batch.lengths, allowed)
+        (hypothesis,) = first.read(paths, batch.sizes, allowed)
         return hypothesis.words, paths.columns[0], silent & (paths.columns[0] >= self.first_silence)
 
     def _competitors(self, batch: Batch, emissions: Tensor, words: tuple[str, ...]) -> Tensor:
@@ -234,7 +245,7 @@ class _Learner:
 
 
 def _pull(
-    emissions: Tensor, reference: Tensor, rivals: Tensor, claimed: Tensor, gamma: float
+    emissions: Tensor, reference: Tensor, rivals: Tensor, claimed: Tensor, method: SilenceGPD
 ) -> Tensor | None:
     """Minus the loss's gradient at ``emissions (T, P)``, or ``None`` if there is nothing to learn.
 
@@ -252,7 +263,7 @@ def _pull(
         leads = gaps.where(claimed, 0).sum(1) / (claimed.sum(1) + _PRIOR_FRAMES)
         # The sigmoid would dismiss a lost case as an outlier, and those are the cases that
         # adaptation is for. So a competitor that is ahead counts as level.
-        loss = mce_loss(leads.detach().max().clamp(min=0), leads, gamma=gamma)
+        loss = mce_loss(leads.detach().max().clamp(min=0), leads, method.eta, method.gamma)
         return None if loss < _SETTLED else -torch.autograd.grad(loss, scores)[0]
 
 

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +13,7 @@ from adaptkit.data.audio import Audio, AudioFile, digest, resample, seeded
 from adaptkit.data.corpus import Corpus, Interval, Task, Utterance
 from adaptkit.data.download import Archive, corpus_folder
 from adaptkit.data.entries import some
+from adaptkit.data.noise import active_power
 from adaptkit.data.reading import read_corpus
 from adaptkit.data.synthesis import DIGITS
 from adaptkit.errors import InputError
@@ -21,6 +22,7 @@ from adaptkit.files import read_text
 FSDD_SPEAKERS = ("george", "jackson", "lucas", "nicolas", "theo", "yweweler")
 _FSDD_TAKES = 50
 _FSDD_RATE = 8000
+_LEVELED_RMS = 0.03
 
 
 def _an4_files(root: Path) -> Iterator[str]:
@@ -68,6 +70,8 @@ def fsdd(
     test_speaker: str = "george",
     adapt_takes: int = 5,
     seed: int = 0,
+    *,
+    leveled: bool = False,
 ) -> Task:
     """Strings of isolated FSDD digits, with one speaker left out of training.
 
@@ -77,6 +81,7 @@ def fsdd(
     Args:
         root: The folder that holds ``recordings/``. By default it is downloaded once.
         adapt_takes: From 0 to 49. With 0, ``adapt`` is ``None``.
+        leveled: As in :func:`fsdd_strings`.
     """
     if test_speaker not in FSDD_SPEAKERS:
         raise InputError(
@@ -86,11 +91,12 @@ def fsdd(
         raise InputError(f"adapt_takes must be from 0 to {_FSDD_TAKES - 1}, not {adapt_takes}.")
     others = [speaker for speaker in FSDD_SPEAKERS if speaker != test_speaker]
     takes = range(_FSDD_TAKES)
-    train = fsdd_strings(root, others, takes, (2, 3, 4, 5), seed, name="train")
-    test = fsdd_strings(root, test_speaker, takes[adapt_takes:], 3, seed, name="test")
+    strings = partial(fsdd_strings, root, leveled=leveled)
+    train = strings(others, takes, (2, 3, 4, 5), seed, name="train")
+    test = strings(test_speaker, takes[adapt_takes:], 3, seed, name="test")
     adapt = None
     if adapt_takes:
-        adapt = fsdd_strings(root, test_speaker, takes[:adapt_takes], 5, seed, name="adapt")
+        adapt = strings(test_speaker, takes[:adapt_takes], 5, seed, name="adapt")
     return Task("fsdd", train, adapt, test)
 
 
@@ -106,6 +112,7 @@ def fsdd_strings(
     background_seconds: float | tuple[float, float] = (0.1, 0.3),
     floor_db: float = -40.0,
     name: str | None = None,
+    leveled: bool = False,
 ) -> Corpus:
     """Join each speaker's isolated digits into strings, in random order.
 
@@ -121,6 +128,8 @@ def fsdd_strings(
         floor_db: White noise over the whole string, relative to the power of its digits.
         name: The middle of the ids, ``SPEAKER-NAME-NUMBER``. By default it differs between calls
             that differ in takes, length or seed, so that their corpora can be added.
+        leveled: Bring every digit to the same power first. As recorded, one speaker's differ so
+            widely that noise which is set for a whole string buries the quiet ones.
     """
     folder = corpus_folder(FSDD, root, "recordings") / "recordings"
     takes, lengths = [int(take) for take in takes], np.atleast_1d(length).tolist()
@@ -148,7 +157,8 @@ def fsdd_strings(
             pauses[[0, -1]] = generator.uniform(margin[0], margin[1], 2)
             words, parts = zip(*chosen, strict=True)
             gaps = tuple(round(pause * _FSDD_RATE) for pause in pauses.tolist())
-            audio = _Joined(words, parts, gaps, float(floor_db), int(generator.integers(1 << 62)))
+            noise_seed = int(generator.integers(1 << 62))
+            audio = _Joined(words, parts, gaps, float(floor_db), noise_seed, leveled)
             utterances.append(Utterance(f"{speaker}-{name}-{number:04d}", audio, speaker, words))
     return Corpus(utterances)
 
@@ -174,9 +184,12 @@ class _Joined(Audio):
     gaps: tuple[int, ...]
     floor_db: float
     seed: int
+    leveled: bool = False
 
     def read(self) -> np.ndarray:
         parts = [_digit(part, part.key) for part in self.parts]
+        if self.leveled:
+            parts = [_LEVELED_RMS / math.sqrt(active_power(p, _FSDD_RATE)) * p for p in parts]
         spoken = sum(map(len, parts))
         power = sum(float(part @ part) for part in parts) / spoken
         generator = np.random.default_rng(self.seed)
@@ -207,4 +220,5 @@ class _Joined(Audio):
 
     @property
     def key(self) -> str:
-        return digest([part.key for part in self.parts], self.gaps, self.floor_db, self.seed)
+        key = digest([part.key for part in self.parts], self.gaps, self.floor_db, self.seed)
+        return digest(key, "leveled") if self.leveled else key

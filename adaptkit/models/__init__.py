@@ -4,6 +4,7 @@ from adaptkit.models.acoustic import AcousticModel, DecodingWeights
 from adaptkit.models.duration_prior import DurationPrior
 from adaptkit.models.durations import (
     BoundedDurations,
+    ConstrainedDurations,
     Durations,
     GammaDurations,
     GaussianDurations,
@@ -23,6 +24,7 @@ from adaptkit.models.statistics import DurationStats, GaussianStats, TransformSt
 __all__ = [
     "AcousticModel",
     "BoundedDurations",
+    "ConstrainedDurations",
     "DecodingWeights",
     "DurationPrior",
     "DurationStats",

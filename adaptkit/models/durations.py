@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from adaptkit.checks import check_number
 from adaptkit.component import Component
 from adaptkit.errors import InputError
 from adaptkit.models.statistics import LONGEST_COUNTED, DurationStats
@@ -191,7 +192,7 @@ class HistogramDurations(Durations):
 
 
 class BoundedDurations(Durations):
-    """Any length between a minimum and a maximum, and no other (Viikki and Laurila).
+    """Any length between a minimum and a maximum, and no other. All are equally likely.
 
     Args:
         num_states: ``P``.
@@ -229,6 +230,52 @@ class BoundedDurations(Durations):
         shares = {"shortest": self.outliers, "longest": 1 - self.outliers}
         values = {name: stats.quantile(q).clamp(max=self.max_frames) for name, q in shares.items()}
         _assign(self, values | {"mean": stats.mean}, stats)
+
+
+class ConstrainedDurations(BoundedDurations):
+    """A plain HMM's learnt transitions, between a minimum and a maximum (Viikki and Laurila).
+
+    A visit cannot end before ``shortest`` frames, and must end at ``longest``. Between them,
+    ``logits`` are the log odds of staying one more frame. All three maximise the likelihood of the
+    training alignments, in which a visit beyond a bound is moved to it, at a cost.
+
+    Args:
+        num_states: ``P``.
+        max_frames: No maximum exceeds this.
+        frame_cost: The log likelihood that the emissions lose when a visit's end moves one frame.
+    """
+
+    def __init__(self, num_states: int, max_frames: int = 32, frame_cost: float = 4.0) -> None:
+        super().__init__(num_states, max_frames)
+        check_number("frame_cost", frame_cost)
+        self.frame_cost = frame_cost
+        self.logits = nn.Parameter(torch.ones(num_states))
+
+    def encode(self, mean: Tensor, variance: Tensor | None = None) -> dict[str, Tensor]:
+        """The bounds, and the odds of staying, stretched in time by the ratio of the means."""
+        logits = self.logits + (mean / self.mean).log()
+        return super().encode(mean) | {"logits": logits.to(self.logits.dtype)}
+
+    def forward(self) -> tuple[Tensor, Tensor]:
+        frames = torch.arange(1, self.max_frames + 1, device=self.logits.device)
+        shortest, longest = self.shortest[:, None], self.longest[:, None]
+        stay, leave = (nn.functional.logsigmoid(s * self.logits[:, None]) for s in (1, -1))
+        return _bounded((frames - shortest) * stay + leave * (frames < longest), shortest, longest)
+
+    def estimate(self, stats: DurationStats) -> None:
+        counts = stats.histogram
+        lengths = torch.arange(1, counts.shape[1] + 1).to(counts)
+        # Every pair of bounds is tried. Of equally good ones, the first is the narrowest above.
+        pairs = torch.triu_indices(self.max_frames, self.max_frames, device=counts.device)
+        shortest, longest = (pairs + 1).to(counts)
+        kept = lengths[:, None].clamp(shortest, longest)
+        stays, leaves = counts @ (kept - shortest), counts @ (kept < longest).to(counts)
+        logits = ((stays + 0.5) / (leaves + 0.5)).log()
+        log_sigmoid = nn.functional.logsigmoid
+        likelihood = stays * log_sigmoid(logits) + leaves * log_sigmoid(-logits)
+        best = (likelihood - self.frame_cost * counts @ (kept - lengths[:, None]).abs()).argmax(1)
+        values = {"shortest": shortest[best], "longest": longest[best], "mean": stats.mean}
+        _assign(self, values | {"logits": logits.gather(1, best[:, None])[:, 0]}, stats)
 
 
 def visit_scores(table: Tensor, tails: Tensor, columns: Tensor, durations: Tensor) -> Tensor:

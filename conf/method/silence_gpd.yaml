@@ -10,3 +10,5 @@ gamma: 0.5                # The sigmoid's slope
 rate: 10.0                # The size of the steps on the background models
 speech_rate: 1.0          # The size of the steps on the speech states' means
 forgetting: 0.05          # The share of the earlier change that each new one wipes out
+eta: 1.0                  # The larger, the more the best competitor stands for all
+first_pass_penalty: null  # The reference's insertion penalty; null is the recogniser's, 0 the paper's

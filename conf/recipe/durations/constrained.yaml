@@ -1,0 +1,4 @@
+_target_: adaptkit.models.ConstrainedDurations
+_partial_: true
+max_frames: 32
+frame_cost: 4.0
