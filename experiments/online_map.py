@@ -23,7 +23,7 @@ from adaptkit.data import (
 )
 from adaptkit.evaluation import Score, compare, pool
 from adaptkit.features import FrontEnd
-from adaptkit.models import BoundedDurations, GeometricDurations
+from adaptkit.models import BoundedDurations, ConstrainedDurations, GeometricDurations
 from adaptkit.recognition import Hypothesis, Recognizer
 from adaptkit.training import EMTrainer, GMMRecipe
 from experiments.study import PaperSettings, Study, launch
@@ -34,9 +34,18 @@ HALF_VOCABULARY = {"zero", "one", "two", "three", "four"}
 SYSTEMS = {
     "bounds": ("unadapted", "off-line", "verified", "always", "confident"),
     "no_bounds": ("unadapted", "off-line", "verified"),
+    "flat_bounds": ("unadapted", "verified"),
     "half_vocabulary": ("unadapted", "confident"),
     "defaults": ("unadapted", "verified", "confident"),
 }
+DURATIONS = {
+    "bounds": ConstrainedDurations,
+    "no_bounds": GeometricDurations,
+    "flat_bounds": BoundedDurations,
+    "half_vocabulary": BoundedDurations,
+}
+# These two are trials for unsupervised adaptation, and keep the digits' levels as recorded.
+UNLEVELED = ("half_vocabulary", "defaults")
 Results = dict[str, dict[str, list[Score]]]
 
 
@@ -48,8 +57,8 @@ class OnlineSettings(PaperSettings):
         utterances: In each speaker's stream.
         block: Utterances to a point of the curves.
         snrs: Each utterance draws one, in training and in test.
-        conditions: ``bounds``, ``no_bounds`` and ``half_vocabulary`` use the paper's system.
-            ``defaults`` uses the default recipe, and no noise.
+        conditions: ``defaults`` uses the default recipe, and no noise. The others use the paper's
+            system, with the durations in ``DURATIONS``.
     """
 
     utterances: int = 1000
@@ -68,10 +77,10 @@ def noises(study: Study) -> list[Noise]:
     return [Babble(an4(study.root("an4")).train), WhiteNoise()]
 
 
-def paper_recipe(bounds: bool) -> GMMRecipe:
+def paper_recipe(condition: str) -> GMMRecipe:
     return GMMRecipe(
         front_end=partial(FrontEnd, normalization="recursive"),
-        durations=BoundedDurations if bounds else GeometricDurations,
+        durations=DURATIONS[condition],
         em=EMTrainer(gaussians=2, silence_gaussians=8),
         adaptation=None,
     )
@@ -81,13 +90,15 @@ def prepare(
     study: Study[OnlineSettings], condition: str, speaker: str
 ) -> tuple[Recognizer, Corpus]:
     root, count, snrs = study.root("fsdd"), study.settings.utterances, study.settings.snrs
-    train, stream = fsdd(root, speaker).train, fsdd_strings(root, speaker, TEST_TAKES, 3, 0, count)
+    leveled = condition not in UNLEVELED
+    train = fsdd(root, speaker, leveled=leveled).train
+    stream = fsdd_strings(root, speaker, TEST_TAKES, 3, 0, count, leveled=leveled)
     if condition == "defaults":
         return study.recognizer(study.train(train)), stream
     if condition == "half_vocabulary":
         stream = fsdd_strings(root, speaker, TEST_TAKES, 3, 0, 12 * count, name="half")
         stream = stream.filter(lambda u: set(u.words or ()) <= HALF_VOCABULARY)[:count]
-    recipe, noise = paper_recipe(condition != "no_bounds"), noises(study)
+    recipe, noise = paper_recipe(condition), noises(study)
     model = study.train(add_noise(train, noise, snrs), recipe=recipe)
     return study.recognizer(model), add_noise(stream, noise, snrs, seed=1)
 
@@ -99,7 +110,7 @@ def recognize(
     if system == "unadapted":
         return recognizer.recognize(corpus)
     if system == "off-line":
-        clean = fsdd_strings(study.root("fsdd"), speaker, OFFLINE_TAKES, 3)
+        clean = fsdd_strings(study.root("fsdd"), speaker, OFFLINE_TAKES, 3, leveled=True)
         return recognizer.recognize(corpus, MAP().adapt(recognizer, clean))
     method = OnlineMAP(weight=settings.weight, every=settings.every, accept=system)
     stream = method.stream(recognizer, speaker)

@@ -243,9 +243,10 @@ class ConstrainedDurations(BoundedDurations):
         num_states: ``P``.
         max_frames: No maximum exceeds this.
         frame_cost: The log likelihood that the emissions lose when a visit's end moves one frame.
+            The default is the median on FSDD.
     """
 
-    def __init__(self, num_states: int, max_frames: int = 32, frame_cost: float = 4.0) -> None:
+    def __init__(self, num_states: int, max_frames: int = 32, frame_cost: float = 8.0) -> None:
         super().__init__(num_states, max_frames)
         check_number("frame_cost", frame_cost)
         self.frame_cost = frame_cost
