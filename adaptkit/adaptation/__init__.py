@@ -1,4 +1,4 @@
-"""Ways to fit a model to a speaker, behind one interface."""
+"""Ways to fit a model to a speaker, from a batch of speech or utterance by utterance."""
 
 from adaptkit.adaptation.auto import Auto
 from adaptkit.adaptation.base import Adaptation
@@ -11,6 +11,7 @@ from adaptkit.adaptation.learned import LearnedMAP
 from adaptkit.adaptation.map import MAP
 from adaptkit.adaptation.mllr import MLLR
 from adaptkit.adaptation.online import OnlineMAP, Stream
+from adaptkit.adaptation.sequential import SequentialAdaptation
 from adaptkit.adaptation.silence_gpd import SilenceGPD
 from adaptkit.adaptation.speaker_space import SpeakerSpace
 from adaptkit.adaptation.streams import Learner
@@ -28,6 +29,7 @@ __all__ = [
     "LearnedMAP",
     "Learner",
     "OnlineMAP",
+    "SequentialAdaptation",
     "SilenceGPD",
     "SpeakerSpace",
     "Stream",

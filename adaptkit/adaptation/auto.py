@@ -7,9 +7,10 @@ from itertools import chain
 
 import torch
 
-from adaptkit.adaptation.base import Adaptation, Tensors
+from adaptkit.adaptation.base import Adaptation
 from adaptkit.adaptation.cautious import Cautious
 from adaptkit.adaptation.evidence import Evidence
+from adaptkit.adaptation.state import Tensors
 from adaptkit.adaptation.steps import Steps
 from adaptkit.adaptation.trust import discounted, rivals
 from adaptkit.checks import check_count
@@ -37,9 +38,10 @@ class Auto(Adaptation):
     Canonical mixtures also get MLLR. A hybrid network gets its speaker space, fine-tuning and
     durations, and any other model its durations.
 
-    An utterance is always labelled, and its transcript judged, by a model whose states were
-    adapted on the speaker's other utterances. So a wrong label cannot vouch for itself. MLLR and
-    fine-tuning come after the labelling, and learn from all the utterances.
+    An utterance is always labelled, and its transcript checked, by a model whose states were
+    adapted on the speaker's other utterances. Without transcripts, fMLLR and the position in the
+    speaker space are shared by all of them. MLLR and fine-tuning come after the labelling, and
+    also learn from all the utterances.
     """
 
     passes: int = 3
@@ -48,39 +50,39 @@ class Auto(Adaptation):
         check_count("passes", self.passes)
 
     def update(self, model: AcousticModel, evidence: Evidence, state: Tensors) -> Tensors:
-        if evidence.supervised and not isinstance(evidence, _Judged):
+        if evidence.supervised and not isinstance(evidence, _Discounted):
             transcripts = evidence.hypotheses.values()
             evidence = _merged([discounted(evidence, rivals(evidence.recognizer, transcripts))])
         steps = Steps(model)
-        voice = steps.refined(
-            steps.voice(evidence, state), evidence, state, last=True, lasting=True
+        common = steps.refined(
+            steps.globally(evidence, state), evidence, state, last=True, lasting=True
         )
-        changes = steps.states(voice, evidence, state)
+        changes = steps.locally(common, evidence, state)
         evidence.notes.append(str(steps))
         return changes
 
     def adapt_speaker(
         self, recognizer: Recognizer, corpus: Corpus, profile: Profile, supervised: bool
     ) -> Profile:
-        evidence = self._settle(recognizer, _folds(corpus, supervised), profile, supervised)
+        evidence = self._relabel(recognizer, _folds(corpus, supervised), profile, supervised)
         return self.absorb(recognizer.model, evidence, profile)
 
     def recognize_speaker(
         self, recognizer: Recognizer, corpus: Corpus, profile: Profile
     ) -> dict[str, Hypothesis]:
         folds, results = _folds(corpus, supervised=False), {}
-        evidence = self._settle(recognizer, folds, profile, supervised=False)
+        evidence = self._relabel(recognizer, folds, profile, supervised=False)
         steps = Steps(recognizer.model)
-        judges = _judges(recognizer, steps, folds, profile, evidence, last=True)
+        by_fold = _cross_adapted(recognizer, steps, folds, profile, evidence, last=True)
         logger.info("%s: %s", profile.speaker, "; ".join([*evidence.notes, str(steps)]))
-        for fold, judge in zip(folds, judges, strict=True):
-            results.update(judge.recognize(fold))
+        for fold, adapted in zip(folds, by_fold, strict=True):
+            results.update(adapted.recognize(fold))
         return results
 
     def stream_speaker(self, recognizer: Recognizer, profile: Profile) -> Cautious:
         return Cautious(self, recognizer, profile)
 
-    def _settle(
+    def _relabel(
         self, recognizer: Recognizer, folds: list[Corpus], profile: Profile, supervised: bool
     ) -> Evidence:
         """The last pass's labels, weighted by how far they are trusted."""
@@ -88,17 +90,17 @@ class Auto(Adaptation):
         loaders, steps = [recognizer.batches(fold) for fold in folds], Steps(recognizer.model)
         free = rivals(recognizer, (u.words or () for u in chain(*folds))) if supervised else None
 
-        def label(judges: Sequence[Recognizer]) -> Evidence:
-            parts = [self.label(*pair, supervised) for pair in zip(judges, loaders, strict=True)]
+        def label(by_fold: Sequence[Recognizer]) -> Evidence:
+            parts = [self.label(*pair, supervised) for pair in zip(by_fold, loaders, strict=True)]
             return _merged(parts if free is None else [discounted(part, free) for part in parts])
 
         evidence = label([recognizer.adapted(profile)] * len(folds))
         for _ in range(0 if supervised and len(folds) == 1 else self.passes - 1):
-            evidence = label(_judges(recognizer, steps, folds, profile, evidence))
+            evidence = label(_cross_adapted(recognizer, steps, folds, profile, evidence))
         return evidence
 
 
-class _Judged(Evidence):
+class _Discounted(Evidence):
     """Evidence whose transcripts, if it has any, have been discounted already."""
 
 
@@ -131,11 +133,13 @@ def _merged(parts: Sequence[Evidence]) -> Evidence:
             f"not fit their transcript: {', '.join(doubted)}"
         )
     batches = _Batches(parts)
-    return _Judged(first.recognizer, batches, hypotheses, weights, first.supervised, first.notes)
+    return _Discounted(
+        first.recognizer, batches, hypotheses, weights, first.supervised, first.notes
+    )
 
 
 @torch.no_grad()
-def _judges(
+def _cross_adapted(
     recognizer: Recognizer,
     steps: Steps,
     folds: list[Corpus],
@@ -144,16 +148,16 @@ def _judges(
     last: bool = False,
 ) -> list[Recognizer]:
     """For each fold, a recogniser that is adapted on the others."""
-    model, judges = recognizer.model, []
+    model, by_fold = recognizer.model, []
     # A transform could fit a few wrong transcripts. Recognised words already fit, and gain more
     # from a transform that has heard everything.
     shared = not (evidence.supervised and isinstance(model.emissions, GaussianMixture))
     whole = {name: value.to(model.device) for name, value in profile.state.items()}
-    voice = steps.refined(steps.voice(evidence, whole), evidence, whole, last) if shared else {}
+    common = steps.refined(steps.globally(evidence, whole), evidence, whole, last) if shared else {}
     for fold in folds:
         own, state = {utterance.id for utterance in fold}, dict(whole)
         weights = {name: w for name, w in evidence.weights.items() if name not in own}
         others = replace(evidence, weights=weights)
-        changes = steps.states(voice if shared else steps.voice(others, state), others, state)
-        judges.append(recognizer.using(model.adapted(changes)))
-    return judges
+        changes = steps.locally(common if shared else steps.globally(others, state), others, state)
+        by_fold.append(recognizer.using(model.adapted(changes)))
+    return by_fold

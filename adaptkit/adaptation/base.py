@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
-from torch import Tensor
 
 from adaptkit.adaptation.evidence import Evidence, by_word
+from adaptkit.adaptation.state import Tensors
 from adaptkit.adaptation.streams import Blocks, Learner
 from adaptkit.data import Corpus, Utterance
 from adaptkit.errors import InputError
@@ -22,12 +22,16 @@ from adaptkit.recognition.long_files import Division
 
 logger = logging.getLogger(__name__)
 
-Tensors = dict[str, Tensor]
-
 
 @dataclass(kw_only=True)
 class Adaptation(ABC):
-    """A way to fit a model to a speaker. Subclass it and write :meth:`update`.
+    """A way to fit a model to a speaker, from a batch of labelled speech.
+
+    Subclass it and write :meth:`update`. The base class labels the speech, and provides
+    :meth:`adapt`, :meth:`recognize` and :meth:`stream`. A method with its own way to label or to
+    search overrides the hook behind one of those: :meth:`adapt_speaker`, :meth:`recognize_speaker`
+    or :meth:`stream_speaker`. One that learns utterance by utterance is a
+    :class:`SequentialAdaptation` instead.
 
     Args:
         passes: How often to label the speech and update. Each pass labels with the last one's

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from adaptkit.adaptation.base import Adaptation
 from adaptkit.adaptation.evidence import Evidence
-from adaptkit.adaptation.steps import VOICE, faded
+from adaptkit.adaptation.steps import faded, global_changes
 from adaptkit.adaptation.streams import Blocks
 from adaptkit.data import Corpus, Utterance
 from adaptkit.features import Batch
@@ -38,9 +38,9 @@ class Cautious(Blocks):
 
     def learn(self, utterance: Utterance) -> bool:
         base, own = self._base, self._numbered(utterance)
-        voice = {name: value for name, value in self._profile.changes.items() if name in VOICE}
-        batches, judge = list(base.batches([own])), base.using(base.model.adapted(voice))
-        evidence = self._method.label(judge.rating(False), batches, supervised=False)
+        model = base.model.adapted(global_changes(base.model, self._profile.changes))
+        batches, first_pass = list(base.batches([own])), base.using(model).rating(False)
+        evidence = self._method.label(first_pass, batches, supervised=False)
         if self._profile.changes and evidence.frames:
             adapted = base.model.adapted(self._profile.changes)
             gain = evidence.log_likelihood(adapted) - evidence.log_likelihood(base.model)

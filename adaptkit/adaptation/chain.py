@@ -1,7 +1,8 @@
 """Methods one after another."""
 
-from adaptkit.adaptation.base import Adaptation, Tensors
+from adaptkit.adaptation.base import Adaptation
 from adaptkit.adaptation.evidence import Evidence
+from adaptkit.adaptation.state import Tensors
 from adaptkit.errors import InputError
 from adaptkit.models import AcousticModel
 from adaptkit.models.profile import section

@@ -18,7 +18,7 @@ from adaptkit.models import (
 )
 from adaptkit.models.durations import visit_scores
 from adaptkit.recognition import Hypothesis, Recognizer
-from adaptkit.recognition.decoder import said
+from adaptkit.recognition.decoder import transcripts_of
 
 
 class Labeled(NamedTuple):
@@ -63,9 +63,9 @@ class Evidence:
         hypotheses, notes = {}, []
         for batch in batches:
             if supervised:
-                found = recognizer.decode(batch, said(batch), confidence=confidence)
+                found = recognizer.decode(batch, transcripts_of(batch), confidence=confidence)
             else:
-                found = recognizer.hear(batch, confidence=confidence)
+                found = recognizer.recognize_batch(batch, confidence=confidence)
             for utterance, size, hypothesis in zip(
                 batch.utterances, batch.sizes, found, strict=True
             ):

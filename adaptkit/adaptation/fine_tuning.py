@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaptkit.adaptation.base import Adaptation, Tensors
+from adaptkit.adaptation.base import Adaptation
 from adaptkit.adaptation.evidence import Evidence
+from adaptkit.adaptation.state import Tensors
 from adaptkit.checks import check_count, check_number
 from adaptkit.errors import InputError
 from adaptkit.losses import LatticeFreeMMILoss

@@ -4,10 +4,10 @@ import logging
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
-from adaptkit.adaptation.base import Adaptation, Tensors
+from adaptkit.adaptation.base import Adaptation
 from adaptkit.adaptation.evidence import Evidence
+from adaptkit.adaptation.state import Tensors
 from adaptkit.errors import InputError
 from adaptkit.models import AcousticModel
 from adaptkit.models.transforms import STRUCTURES, choose_structure, feature_transform
@@ -47,7 +47,7 @@ class FMLLR(Adaptation):
         weighted = evidence.weighted(
             lambda _, found: np.where(found.columns < speech, 1, self.silence_weight)
         )
-        changes = {"canonical": torch.ones(())} if "canonical" in model.priors else {}
+        changes = model.to_canonical
         latest = evidence.recognizer.model.speaker_transform
         for _ in range(self.iterations):
             current = model.adapted(

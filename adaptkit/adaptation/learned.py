@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
-from adaptkit.adaptation.base import Adaptation, Tensors
+from adaptkit.adaptation.base import Adaptation
 from adaptkit.adaptation.evidence import Evidence
+from adaptkit.adaptation.state import Tensors
 from adaptkit.models import AcousticModel, MixturePrior
 
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from adaptkit.adaptation.base import Adaptation, Tensors
+from adaptkit.adaptation.base import Adaptation
 from adaptkit.adaptation.duration import sampled_states
 from adaptkit.adaptation.evidence import Evidence
+from adaptkit.adaptation.state import Tensors
 from adaptkit.checks import check_count
 from adaptkit.data import Corpus
 from adaptkit.errors import InputError

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import torch
 
-from adaptkit.adaptation.base import Adaptation, Tensors
+from adaptkit.adaptation.base import Adaptation
 from adaptkit.adaptation.evidence import Evidence
+from adaptkit.adaptation.state import Tensors
 from adaptkit.errors import InputError
 from adaptkit.models import AcousticModel, GaussianStats
 from adaptkit.models.projection import affine

@@ -1,27 +1,23 @@
 """Incremental on-line MAP adaptation of means."""
 
-import logging
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
+from torch import Tensor
 
 from adaptkit.adaptation.auto import Auto
-from adaptkit.adaptation.base import Adaptation, Tensors
 from adaptkit.adaptation.cautious import Cautious
 from adaptkit.adaptation.evidence import Evidence, by_word
 from adaptkit.adaptation.running import RunningMeans, usual_confidences
+from adaptkit.adaptation.sequential import FrameWeights, SequentialAdaptation
+from adaptkit.adaptation.state import State, Tensors
 from adaptkit.adaptation.streams import Learner
-from adaptkit.data import Corpus, Utterance
+from adaptkit.data import Utterance
 from adaptkit.errors import InputError
 from adaptkit.models import AcousticModel, Profile
 from adaptkit.models.profile import section
-from adaptkit.progress import track
 from adaptkit.recognition import Hypothesis, Recognizer
-from adaptkit.recognition.decoder import transcript
-
-logger = logging.getLogger(__name__)
 
 _RULES = ("auto", "verified", "always", "confident", "cautious")
 _CONFIDENT_SETTINGS = (
@@ -36,13 +32,12 @@ _REFUSALS = {
     "wrong": "were misrecognised",
     "doubtful": "had no confident word",
 }
-_TALLIES = ("heard", "pending", "frames", "gain", *_REFUSALS)
 # A model's posterior scale is set on a voice that it does not know, and is too flat for a gate.
 _SHARPENING = 2.0
 
 
 @dataclass(kw_only=True)
-class OnlineMAP(Adaptation):
+class OnlineMAP(SequentialAdaptation):
     """Recognise one utterance at a time, and learn from those accepted (Viikki and Laurila).
 
     Each update's means are the next one's prior, so old speech fades. The labels are always the
@@ -85,50 +80,37 @@ class OnlineMAP(Adaptation):
         if self.passes != 1:
             raise InputError("On-line adaptation hears each utterance once, so passes must be 1.")
 
-    def stream_speaker(self, recognizer: Recognizer, profile: Profile) -> "Stream":
-        return Stream(self, recognizer, profile)
+    def start(
+        self, recognizer: Recognizer, profile: Profile, weights: FrameWeights | None = None
+    ) -> "Stream":
+        return Stream(self, recognizer, profile, weights)
 
-    def adapt_speaker(
-        self, recognizer: Recognizer, corpus: Corpus, profile: Profile, supervised: bool
-    ) -> Profile:
-        stream = Stream(self, recognizer, profile)
-        for utterance in track(corpus, profile.speaker):
-            stream.feed(_as_heard(utterance, supervised))
-        return stream.profile
 
-    def recognize_speaker(
-        self, recognizer: Recognizer, corpus: Corpus, profile: Profile
-    ) -> dict[str, Hypothesis]:
-        """Recognise each utterance with what the ones before it have taught."""
-        stream = Stream(self, recognizer, profile)
-        results = {u.id: stream.feed(_as_heard(u, False)) for u in track(corpus, profile.speaker)}
-        if (latest := stream.profile).frames == profile.frames:
-            why = "; ".join(latest.notes)
-            logger.warning("Adapting to %s used no frames: %s.", profile.speaker, why)
-        else:
-            logger.info("%s", latest)
-        return results
-
-    def update(self, model: AcousticModel, evidence: Evidence, state: Tensors) -> Tensors:
-        earlier = Profile("", "", self.name, state=state)
-        stream = Stream(self, evidence.recognizer.using(model), earlier, chained=True)
-        utterances = {u.id: u for batch in evidence.batches for u in batch.utterances}
-        for name in track([n for n in evidence.hypotheses if n in evidence.weights], "On-line MAP"):
-            stream._feed(_as_heard(utterances[name], evidence.supervised), evidence.weights[name])
-        latest = stream.profile
-        state.update(latest.state)
-        evidence.notes.extend(latest.notes)
-        return latest.changes
+@dataclass
+class _Progress(State):
+    heard: float = 0.0  # Utterances in all...
+    pending: float = 0.0  # ...accepted since the last update...
+    unfit: float = 0.0  # ...and refused, for each of the reasons in _REFUSALS.
+    wrong: float = 0.0
+    doubtful: float = 0.0
+    frames: float = 0.0
+    gain: float = 0.0  # Of the last update, for each frame.
+    confidences: Tensor | None = None  # The history that usual_confidences keeps.
 
 
 class Stream(Learner):
     """One speaker's running adaptation, whose size is fixed. :meth:`OnlineMAP.stream` makes it."""
 
     def __init__(
-        self, method: OnlineMAP, recognizer: Recognizer, profile: Profile, chained: bool = False
+        self,
+        method: OnlineMAP,
+        recognizer: Recognizer,
+        profile: Profile,
+        weights: FrameWeights | None = None,
     ) -> None:
         self._method, self._base, self._start = method, recognizer, profile
-        model, state = recognizer.model, profile.state
+        model, state, self._weights = recognizer.model, profile.state, weights
+        chained = weights is not None
         # The paper's update starts from whatever the cautious one has made of the model.
         changes, frames = section(state, "cautious/changes"), float(state.get("cautious/frames", 0))
         own = Profile(
@@ -138,8 +120,9 @@ class Stream(Learner):
         fresh = RunningMeans.start(model)._asdict()
         saved = fresh | section(state, "means")
         self._running = RunningMeans(*(saved[name].to(model.device) for name in fresh))
-        self._tally = {name: float(state.get(name, 0)) for name in _TALLIES}
-        history = state.get("confidences", torch.zeros(2, model.units.num_columns).double())
+        self._progress = _Progress.read(state)
+        history = self._progress.confidences
+        history = torch.zeros(2, model.units.num_columns).double() if history is None else history
         self._confidences = history.cpu().numpy().copy()
         tuned = any(getattr(method, n) != getattr(OnlineMAP, n) for n in _CONFIDENT_SETTINGS)
         self._unverified = "confident" if chained or tuned or history.any() else "cautious"
@@ -148,14 +131,14 @@ class Stream(Learner):
     def feed(self, utterance: Utterance) -> Hypothesis:
         """Recognise an utterance, and then learn from it if it is accepted."""
         cautious = self._rule(utterance) == "cautious"
-        return super().feed(utterance) if cautious else self._feed(utterance, 1.0)
+        return super().feed(utterance) if cautious else self._feed(utterance)
 
     def learn(self, utterance: Utterance) -> bool:
         before = self.recognizer
         if self._rule(utterance) == "cautious":
             self._learn_cautiously(utterance)
         else:
-            self.feed(utterance)
+            self._feed(utterance)
         return self.recognizer is not before
 
     @property
@@ -165,18 +148,18 @@ class Stream(Learner):
         Its changes also take in the utterances that await the next update. Resuming puts those
         back, so the result is that of a stream which never stopped, except under ``cautious``.
         """
-        tally = self._tally
-        latest, gain = self._update() if tally["pending"] else (self._running, tally["gain"])
-        state = {name: torch.tensor(value, dtype=torch.float64) for name, value in tally.items()}
-        state["confidences"] = torch.tensor(self._confidences)
+        progress = self._progress
+        latest, gain = self._update() if progress.pending else (self._running, progress.gain)
+        state: Tensors = {}
+        replace(progress, confidences=torch.tensor(self._confidences)).write(state)
         refusals = (
-            f"left out {tally[name]:.0f} of {tally['heard']:.0f} utterances, which {why}"
+            f"left out {count:.0f} of {progress.heard:.0f} utterances, which {why}"
             for name, why in _REFUSALS.items()
-            if tally[name]
+            if (count := getattr(progress, name))
         )
         state |= {f"means/{name}": value for name, value in self._running._asdict().items()}
         first = self._cautious.profile if self._cautious else self._start
-        changes, frames = dict(first.changes), tally["frames"]
+        changes, frames = dict(first.changes), progress.frames
         if self._cautious and first.frames:
             state |= {f"cautious/changes/{name}": value for name, value in changes.items()}
             state |= {f"cautious/state/{name}": value for name, value in first.state.items()}
@@ -214,19 +197,19 @@ class Stream(Learner):
         return (self._cautious.recognizer if self._cautious else self._base).model
 
     def _refresh(self) -> None:
-        changes = _means(self._running, self._prior) if self._tally["frames"] else {}
+        changes = _means(self._running, self._prior) if self._progress.frames else {}
         self.recognizer = self._base.using(self._prior.adapted(changes))
 
     @torch.no_grad()
-    def _feed(self, utterance: Utterance, share: np.ndarray | float) -> Hypothesis:
-        method, tally, recognizer = self._method, self._tally, self.recognizer
+    def _feed(self, utterance: Utterance) -> Hypothesis:
+        method, progress, recognizer = self._method, self._progress, self.recognizer
         rule = self._rule(utterance)
         truth = recognizer.spell(utterance.words or ()) if rule == "verified" else None
         (batch,) = recognizer.batches([utterance])
         scale = _SHARPENING * recognizer.weights.posterior_scale
         sharper = recognizer.using(weights=recognizer.weights.replace(posterior_scale=scale))
-        (hypothesis,) = sharper.hear(batch, confidence=rule == "confident")
-        tally["heard"] += 1
+        (hypothesis,) = sharper.recognize_batch(batch, confidence=rule == "confident")
+        progress.heard += 1
         weights = self._trust(hypothesis) if rule == "confident" else [1.0] * len(hypothesis)
         refusals = {
             "unfit": not hypothesis.found or bool(hypothesis.rejected),
@@ -234,9 +217,10 @@ class Stream(Learner):
             "doubtful": rule == "confident" and not any(weights),
         }
         if refusal := next((name for name, holds in refusals.items() if holds), None):
-            tally[refusal] += 1
+            setattr(progress, refusal, getattr(progress, refusal) + 1)
             return hypothesis
 
+        share = 1.0 if self._weights is None else self._weights[utterance.id]
         frames = {utterance.id: by_word(hypothesis, weights) * share}
         evidence = Evidence(recognizer, [batch], {utterance.id: hypothesis}, frames, False)
         stats, running = evidence.gaussians(recognizer.model), self._running
@@ -244,10 +228,10 @@ class Stream(Learner):
         self._running = (
             running.plus_guessed(stats, method.anchor) if guessed else running.plus(stats)
         )
-        tally["frames"] += evidence.frames
-        tally["pending"] += 1
-        if tally["pending"] >= method.every:
-            (self._running, tally["gain"]), tally["pending"] = self._update(), 0
+        progress.frames += evidence.frames
+        progress.pending += 1
+        if progress.pending >= method.every:
+            (self._running, progress.gain), progress.pending = self._update(), 0
             self._refresh()
         return hypothesis
 
@@ -269,7 +253,3 @@ class Stream(Learner):
 def _means(running: RunningMeans, model: AcousticModel) -> Tensors:
     values = model.mixture.encode(running.means(model))
     return {f"emissions.{name}": value for name, value in values.items()}
-
-
-def _as_heard(utterance: Utterance, supervised: bool) -> Utterance:
-    return replace(utterance, words=transcript(utterance) if supervised else None)

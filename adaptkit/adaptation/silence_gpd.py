@@ -1,27 +1,23 @@
 """Unsupervised discrimination of speech from silence, by generalised probabilistic descent."""
 
-import logging
 from collections import Counter
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from adaptkit.adaptation.base import Adaptation, Tensors
-from adaptkit.adaptation.evidence import Evidence
+from adaptkit.adaptation.sequential import FrameWeights, SequentialAdaptation
+from adaptkit.adaptation.state import Tensors
+from adaptkit.adaptation.streams import Learner
 from adaptkit.checks import check_count, check_number
-from adaptkit.data import Corpus, Utterance
+from adaptkit.data import Utterance
 from adaptkit.errors import InputError
 from adaptkit.features import Batch
 from adaptkit.features.end_pointer import find_background
 from adaptkit.losses import mce_loss
-from adaptkit.models import AcousticModel, GaussianMixture, GaussianStats, Profile
-from adaptkit.progress import track
+from adaptkit.models import GaussianMixture, GaussianStats, Profile
 from adaptkit.recognition import Hypothesis, Recognizer
-from adaptkit.recognition.decoder import said
-
-logger = logging.getLogger(__name__)
+from adaptkit.recognition.decoder import transcripts_of
 
 _CHOICES = {"reference": ("end_pointer", "first_pass"), "insertion": ("incentive", "blind")}
 _MOVED = ("means", "log_variances", "logits")
@@ -29,14 +25,14 @@ _MOVED = ("means", "log_variances", "logits")
 # frames at the edge of a word cannot count as much as a whole inserted word.
 _PRIOR_FRAMES = 10
 # Below this loss the reference has won, and further steps would hardly move anything.
-_SETTLED = 0.01
+_LEAST_LOSS = 0.01
 # N-best search is exact. Beyond this many states times frames, the best string stands for all.
 _MOST_CELLS = 20_000_000
 _MOST_BLIND_WORDS = 20
 
 
 @dataclass(kw_only=True)
-class SilenceGPD(Adaptation):
+class SilenceGPD(SequentialAdaptation):
     """Stop words from being heard in the background (Zeljković, Narayanan and Potamianos).
 
     Each utterance's silence is set against strings that put words in it, and only those frames
@@ -90,54 +86,20 @@ class SilenceGPD(Adaptation):
             raise InputError(f"forgetting must be from 0 to 1, not {self.forgetting}.")
         if self.passes != 1 or self.min_confidence or self.confidence_power:
             raise InputError(
-                "silence_gpd hears each utterance once and learns from no word, so it takes no "
+                "silence_gpd sees each utterance once and learns from no word, so it takes no "
                 "passes, min_confidence or confidence_power. Raise steps instead."
             )
 
-    def update(self, model: AcousticModel, evidence: Evidence, state: Tensors) -> Tensors:
-        utterances = {u.id: u for batch in evidence.batches for u in batch.utterances}
-        chosen = [utterances[name] for name in evidence.hypotheses if name in evidence.weights]
-        learner = _Learner(self, evidence.recognizer.using(model), state)
-        learner.hear_all(chosen, evidence.supervised)
-        state.update(learner.offsets)
-        evidence.notes.extend(learner.notes)
-        return learner.changes
-
-    def adapt_speaker(
-        self, recognizer: Recognizer, corpus: Corpus, profile: Profile, supervised: bool
-    ) -> Profile:
-        learner = _Learner(self, recognizer, profile.state)
-        learner.hear_all(corpus, supervised)
-        return replace(
-            profile,
-            changes=learner.changes,
-            state=learner.offsets,
-            frames=profile.frames + learner.frames,
-            gain=learner.gain / max(learner.frames, 1),
-            notes=learner.notes,
-        )
-
-    def recognize_speaker(
-        self, recognizer: Recognizer, corpus: Corpus, profile: Profile
-    ) -> dict[str, Hypothesis]:
-        """Adapt on each utterance in turn, and then recognise it with no end-pointer."""
-        learner, results = _Learner(self, recognizer, profile.state), {}
-        start = learner.offsets
-        for utterance in track(corpus, profile.speaker):
-            batch = learner.hear(utterance, supervised=False)
-            (results[utterance.id],) = learner.recognizer.hear(batch)
-            if not self.long_term:
-                learner.move_to(start)
-        if lost := [name for name, hypothesis in results.items() if not hypothesis.found]:
-            logger.warning("No sentence of the grammar fits %s: no words.", ", ".join(lost))
-        logger.info("%s: %s", profile.speaker, "; ".join(learner.notes))
-        return results
+    def start(
+        self, recognizer: Recognizer, profile: Profile, weights: FrameWeights | None = None
+    ) -> Learner:
+        return _Learner(self, recognizer, profile)
 
 
-class _Learner:
+class _Learner(Learner):
     """One speaker's change to the mixtures, as offsets from a model's own parameters."""
 
-    def __init__(self, method: SilenceGPD, base: Recognizer, state: Tensors) -> None:
+    def __init__(self, method: SilenceGPD, base: Recognizer, profile: Profile) -> None:
         self.method, self.base, self.mixture = method, base, base.model.mixture
         self.first_silence = base.model.units.num_speech_columns
         if self.first_silence == base.model.units.num_columns:
@@ -145,11 +107,36 @@ class _Learner:
                 "silence_gpd needs a background model. Train with recipe.silences=[3]."
             )
         self.frames, self.gain, self._outcomes = 0, 0.0, Counter[str]()
-        self.move_to({name: state[name].to(base.model.device) for name in _MOVED if name in state})
+        self._earlier, state = profile, profile.state
+        self._start = {name: state[name].to(base.model.device) for name in _MOVED if name in state}
+        self.move_to(self._start)
+
+    @torch.no_grad()
+    def feed(self, utterance: Utterance) -> Hypothesis:
+        """Adapt on an utterance without its transcript, and then recognise it."""
+        batch = self.base.batches([utterance])[0]
+        self._outcomes[self._descend(batch, supervised=False)] += 1
+        (hypothesis,) = self.recognizer.recognize_batch(batch)
+        if not self.method.long_term:
+            self.move_to(self._start)
+        return hypothesis
+
+    @torch.no_grad()
+    def learn(self, utterance: Utterance) -> bool:
+        batch, before = self.base.batches([utterance])[0], self.recognizer
+        self._outcomes[self._descend(batch, supervised=utterance.words is not None)] += 1
+        return self.recognizer is not before
 
     @property
-    def notes(self) -> tuple[str, ...]:
-        return tuple(f"{count} utterance(s) {what}" for what, count in self._outcomes.items())
+    def profile(self) -> Profile:
+        return replace(
+            self._earlier,
+            changes=self.changes,
+            state=self.offsets,
+            frames=self._earlier.frames + self.frames,
+            gain=self.gain / max(self.frames, 1),
+            notes=tuple(f"{count} utterance(s) {what}" for what, count in self._outcomes.items()),
+        )
 
     @torch.no_grad()
     def move_to(self, offsets: Tensors) -> None:
@@ -159,17 +146,6 @@ class _Learner:
             for name, offset in offsets.items()
         }
         self.recognizer = self.base.using(self.base.model.adapted(self.changes))
-
-    def hear_all(self, utterances: Iterable[Utterance], supervised: bool) -> None:
-        for utterance in track(utterances, "Speech against silence"):
-            self.hear(utterance, supervised)
-
-    @torch.no_grad()
-    def hear(self, utterance: Utterance, supervised: bool) -> Batch:
-        """Learn from an utterance, and give its features."""
-        batch = self.base.batches([utterance])[0]
-        self._outcomes[self._descend(batch, supervised)] += 1
-        return batch
 
     def _descend(self, batch: Batch, supervised: bool) -> str:
         emissions = self.recognizer.model(batch.features, batch.lengths)
@@ -201,7 +177,10 @@ class _Learner:
 
         The search itself shares the silence among the background models.
         """
-        front_end, transcripts = self.base.model.front_end, said(batch) if supervised else None
+        front_end, transcripts = (
+            self.base.model.front_end,
+            transcripts_of(batch) if supervised else None,
+        )
         silent = torch.ones_like(emissions[0, :, 0], dtype=torch.bool)
         if self.method.reference == "end_pointer":
             waveform = batch.utterances[0].load(front_end.sample_rate).to(emissions.device)
@@ -264,7 +243,7 @@ def _pull(
         # The sigmoid would dismiss a lost case as an outlier, and those are the cases that
         # adaptation is for. So a competitor that is ahead counts as level.
         loss = mce_loss(leads.detach().max().clamp(min=0), leads, method.eta, method.gamma)
-        return None if loss < _SETTLED else -torch.autograd.grad(loss, scores)[0]
+        return None if loss < _LEAST_LOSS else -torch.autograd.grad(loss, scores)[0]
 
 
 def _gpd_steps(

@@ -1,13 +1,14 @@
 """Adapting a hybrid network by finding the speaker's place among the training speakers."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from adaptkit.adaptation.base import Adaptation, Tensors
+from adaptkit.adaptation.base import Adaptation
 from adaptkit.adaptation.evidence import Evidence
+from adaptkit.adaptation.state import State, Tensors
 from adaptkit.checks import check_count, check_number
 from adaptkit.data import Corpus
 from adaptkit.errors import InputError
@@ -21,6 +22,15 @@ logger = logging.getLogger(__name__)
 
 _MODES = ("continuous", "accumulating", "instantaneous")
 _POSITION = "emissions.position"
+
+
+@dataclass
+class _Posterior(State):
+    """What the speaker's speech so far says of their position."""
+
+    log_priors: Tensor | None = None  # Of the regions.
+    whitened: Tensor | None = None  # A continuous position's mean...
+    curvature: float = 0.0  # ...and what its precision has gained over the prior's.
 
 
 @dataclass(kw_only=True)
@@ -70,8 +80,9 @@ class SpeakerSpace(Adaptation):
         with torch.no_grad():
             scores = [sum(_fits(model, evidence, center)) for center in centers]
         scale = evidence.recognizer.weights.posterior_scale
-        state["log_priors"] = accumulated(log_priors, scale * log_priors.new_tensor(scores))
-        best = int(state["log_priors"].argmax())
+        log_priors = accumulated(log_priors, scale * log_priors.new_tensor(scores))
+        replace(_Posterior.read(state), log_priors=log_priors).write(state)
+        best = int(log_priors.argmax())
         evidence.notes.append(f"speaker space: region {best + 1} of {len(centers)}")
         return {_POSITION: centers[best]}
 
@@ -123,7 +134,8 @@ class SpeakerSpace(Adaptation):
 
     def _regions(self, units: SpeakerUnits, state: Tensors) -> tuple[Tensor, Tensor]:
         centers, log_priors = units.regions(self.regions)
-        log_priors = state.get("log_priors", log_priors)
+        earlier = _Posterior.read(state).log_priors
+        log_priors = log_priors if earlier is None else earlier
         if len(log_priors) != len(centers):
             raise InputError(
                 f"The profile has {len(log_priors)} regions, so it cannot be continued with "
@@ -138,8 +150,9 @@ class SpeakerSpace(Adaptation):
         values, vectors = torch.linalg.eigh(speakers.T @ speakers / len(speakers))
         root = (vectors * values.clamp(min=0).sqrt()) @ vectors.T
         # In these coordinates the training speakers have unit variance.
-        start = state.get("whitened", torch.zeros_like(values))
-        precision = self.prior_weight + float(state.get("curvature", 0.0))
+        known = _Posterior.read(state)
+        start = torch.zeros_like(values) if known.whitened is None else known.whitened
+        precision = self.prior_weight + known.curvature
         scale, point = evidence.recognizer.weights.posterior_scale, start.clone().requires_grad_()
         bigram = StateBigram.of(model)
         rivals = None if bigram is None else LatticeFreeMMILoss(bigram)
@@ -160,10 +173,11 @@ class SpeakerSpace(Adaptation):
         _, offset, slope = min(visits, key=lambda visit: visit[0])
         # How much the slope fell along the way tells how sharply the speech fixes the position.
         curvature = (visits[0][2] - slope) @ offset / (offset @ offset).clamp(min=1e-12)
-        state["curvature"] = precision - self.prior_weight + curvature.clamp(min=0)
-        state["whitened"] = start + offset
-        evidence.notes.append(f"speaker space: {state['whitened'].norm():.1f} deviations out")
-        return state["whitened"] @ root
+        known.curvature += float(curvature.clamp(min=0))
+        known.whitened = whitened = start + offset
+        known.write(state)
+        evidence.notes.append(f"speaker space: {whitened.norm():.1f} deviations out")
+        return whitened @ root
 
 
 def accumulated(log_priors: Tensor, log_likelihoods: Tensor) -> Tensor:

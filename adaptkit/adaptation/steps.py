@@ -1,12 +1,12 @@
 """The steps that ``method=auto`` chooses among."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, islice
 
 import torch
+from torch import Tensor
 
-from adaptkit.adaptation.base import Tensors
 from adaptkit.adaptation.duration import DurationMAP
 from adaptkit.adaptation.evidence import Evidence
 from adaptkit.adaptation.fine_tuning import FineTuning
@@ -14,6 +14,7 @@ from adaptkit.adaptation.fmllr import FMLLR
 from adaptkit.adaptation.learned import mixture_prior
 from adaptkit.adaptation.mllr import MLLR
 from adaptkit.adaptation.speaker_space import SpeakerSpace
+from adaptkit.adaptation.state import State, Tensors
 from adaptkit.models import (
     AcousticModel,
     Durations,
@@ -42,12 +43,21 @@ _SELF_TRAINING = FineTuning(sequence=False)
 # The entries of a state that grow with the speech.
 _TOTALS = ("count", "sums", "curvature", "moves/", "TransformStats.", "DurationStats.")
 
-VOICE = ("speaker_transform", "canonical", "emissions.position")
-"""The changes that :meth:`Steps.voice` can make."""
+
+@dataclass
+class _Totals(State):
+    speech: float = 0.0  # Trusted frames, pauses excluded.
+    anchored: float = 0.0  # 1 once fMLLR's statistics include those that hold it to the identity.
+    count: Tensor | None = None  # Each Gaussian's frames...
+    sums: Tensor | None = None  # ...and their sum, before any transform.
 
 
 class Steps:
-    """Adapts one model in three stages, which share a ``state``. ``str`` says what it chose."""
+    """Adapts one model in three stages, which share a ``state``. ``str`` says what it chose.
+
+    :meth:`globally` has too few parameters to learn a wrong label, and :meth:`locally` has enough.
+    :meth:`refined` goes between them, once the labels are final.
+    """
 
     def __init__(self, model: AcousticModel) -> None:
         self._model, self._frames = model, 0.0
@@ -59,15 +69,17 @@ class Steps:
         chosen = ", then ".join(self._taken) or "no step"
         return "; ".join([f"for {seconds:.1f} s of speech, auto chose {chosen}", *self._notes])
 
-    def voice(self, evidence: Evidence, state: Tensors) -> Tensors:
+    def globally(self, evidence: Evidence, state: Tensors) -> Tensors:
         """The changes that move all states alike. This stage also counts the speech."""
         model, quiet = self._model, replace(evidence, notes=[])
         speech = model.units.num_speech_columns
-        self._frames = float(state.get("speech", 0.0)) + sum(
+        totals = _Totals.read(state)
+        totals.speech += sum(
             float(weights[evidence.hypotheses[name].columns < speech].sum())
             for name, weights in evidence.weights.items()
         )
-        state["speech"] = torch.tensor(self._frames)
+        self._frames = totals.speech
+        totals.write(state)
         if not self._frames:
             return {}
         if SpeakerUnits.of(model) is not None:
@@ -77,13 +89,13 @@ class Steps:
             return self._take("speaker space", SpeakerSpace().update(model, first, state))
         if not isinstance(model.emissions, GaussianMixture) or model.speaker_transform is not None:
             return {}
-        canonical = "canonical" in model.priors
+        canonical = model.canonical is not None
         # fMLLR sees only the diagonals, and would rotate the features away from full covariances.
         if model.mixture.covariance == "full" and not canonical:
             return {}
-        if "anchored" not in state:
-            state["anchored"] = torch.ones(())
-            mixture = model.adapted({"canonical": torch.ones(())}).mixture
+        if not totals.anchored:
+            replace(totals, anchored=1.0).write(state)
+            mixture = model.adapted(model.to_canonical).mixture
             frames = _CANONICAL_IDENTITY_FRAMES if canonical else _IDENTITY_FRAMES
             (expected_statistics(mixture, speech) * frames).added_to(state)
         # The anchor takes the place of backing off. Too few frames are still kept for later.
@@ -92,34 +104,39 @@ class Steps:
         return self._take("fMLLR", changes if self._frames >= _TRANSFORM_FRAMES else {})
 
     def refined(
-        self, voice: Tensors, evidence: Evidence, state: Tensors, last: bool, lasting: bool = False
+        self,
+        earlier: Tensors,
+        evidence: Evidence,
+        state: Tensors,
+        last: bool,
+        lasting: bool = False,
     ) -> Tensors:
         """Add the changes that are slow to make, and so are learnt only in the ``last`` pass.
 
         ``lasting`` ones are for other speech than the evidence.
         """
-        model = self._model.adapted(voice)
+        model = self._model.adapted(earlier)
         if isinstance(model.emissions, HybridEmissions):
             method = _LASTING_TUNING[evidence.supervised] if lasting else _SELF_TRAINING
-            heard = replace(evidence, notes=[])
+            trusted = replace(evidence, notes=[])
             if not last or self._frames < _TUNING_FRAMES:
-                heard = replace(heard, weights={})
+                trusted = replace(trusted, weights={})
             elif not evidence.supervised:  # A network would learn its doubtful words by heart.
-                heard = method.label(evidence.recognizer.using(model), evidence.batches, False)
-                heard = heard.weighted(lambda name, _: evidence.weights.get(name, 0.0))
-            return voice | self._take("fine-tuning", method.update(model, heard, state))
-        if not (last and "canonical" in voice and self._frames >= _REGRESSION_FRAMES):
-            return voice
+                trusted = method.label(evidence.recognizer.using(model), evidence.batches, False)
+                trusted = trusted.weighted(lambda name, _: evidence.weights.get(name, 0.0))
+            return earlier | self._take("fine-tuning", method.update(model, trusted, state))
+        if not (last and self._in_canonical_space(earlier) and self._frames >= _REGRESSION_FRAMES):
+            return earlier
         mllr, stats = MLLR(classes=4, frames_per_weight=50), _added(model, evidence, dict(state))
-        return voice | self._take("MLLR", mllr.estimate(model, stats, []))
+        return earlier | self._take("MLLR", mllr.estimate(model, stats, []))
 
-    def states(self, voice: Tensors, evidence: Evidence, state: Tensors) -> Tensors:
+    def locally(self, earlier: Tensors, evidence: Evidence, state: Tensors) -> Tensors:
         """Add the changes that fit single states, and so could learn a wrong label by heart."""
         if not (evidence.frames or self._frames):
-            return voice
-        model, changes, least = self._model.adapted(voice), dict(voice), _DURATION_FRAMES
+            return earlier
+        model, changes, least = self._model.adapted(earlier), dict(earlier), _DURATION_FRAMES
         if isinstance(model.emissions, GaussianMixture):
-            stats, canonical = _added(model, evidence, state), "canonical" in voice
+            stats, canonical = _added(model, evidence, state), self._in_canonical_space(earlier)
             values = (self._canonical_prior if canonical else self._prior)(model.mixture, stats)
             values = {f"emissions.{name}": value for name, value in values.items()}
             changes |= self._take("structured MAP" if canonical else "learnt MAP", values)
@@ -128,6 +145,9 @@ class Steps:
             durations = DurationMAP().update(model, replace(evidence, notes=[]), state)
             changes |= self._take("durations", durations if self._frames >= least else {})
         return changes
+
+    def _in_canonical_space(self, changes: Tensors) -> bool:
+        return not changes.keys().isdisjoint(self._model.to_canonical)
 
     def _take(self, name: str, changes: Tensors) -> Tensors:
         if changes:
@@ -141,10 +161,16 @@ class Steps:
     @cached_property
     def _canonical_prior(self) -> MixturePrior:
         """The learnt prior's patterns are those that speaker-adaptive training has removed."""
-        canonical = self._model.adapted({"canonical": torch.ones(())})
+        canonical = self._model.adapted(self._model.to_canonical)
         prior = MixturePrior.from_moments(canonical.mixture)
         prior.spread *= _CANONICAL_SPREAD
         return prior
+
+
+def global_changes(model: AcousticModel, changes: Tensors) -> Tensors:
+    """Those of ``changes`` that :meth:`Steps.globally` makes."""
+    names = {"speaker_transform", "emissions.position", *model.to_canonical}
+    return {name: value for name, value in changes.items() if name in names}
 
 
 def faded(state: Tensors, factor: float) -> Tensors:
@@ -160,6 +186,8 @@ def _added(model: AcousticModel, evidence: Evidence, state: Tensors) -> Gaussian
         transform = torch.eye(stats.sum_x.shape[1], stats.sum_x.shape[1] + 1)
     matrix, bias = transform[:, :-1].to(stats.sum_x), transform[:, -1].to(stats.sum_x)
     sums = torch.linalg.solve(matrix.T, stats.sum_x - stats.count.outer(bias), left=False)
-    count = state["count"] = stats.count + state.get("count", 0)
-    sums = state["sums"] = sums + state.get("sums", 0)
+    totals, count = _Totals.read(state), stats.count
+    if totals.count is not None and totals.sums is not None:
+        count, sums = count + totals.count, sums + totals.sums
+    replace(totals, count=count, sums=sums).write(state)
     return replace(stats, count=count, sum_x=sums @ matrix.T + count.outer(bias))

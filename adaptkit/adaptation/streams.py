@@ -24,13 +24,16 @@ class Learner(ABC):
 
     def feed(self, utterance: Utterance) -> Hypothesis:
         """Recognise an utterance, and then learn from it."""
-        (hypothesis,) = self.recognizer.hear(self.recognizer.batches([utterance])[0])
+        (hypothesis,) = self.recognizer.recognize_batch(self.recognizer.batches([utterance])[0])
         self.learn(utterance)
         return hypothesis
 
     @abstractmethod
     def learn(self, utterance: Utterance) -> bool:
-        """Take in an utterance, and tell whether ``recognizer`` has changed."""
+        """Take in an utterance, and tell whether ``recognizer`` has changed.
+
+        Only a :class:`SequentialAdaptation`'s learner uses its transcript, if it has one.
+        """
 
     @property
     @abstractmethod

@@ -44,9 +44,9 @@ def discounted(evidence: Evidence, free: Recognizer) -> Evidence:
     speech = model.units.num_speech_columns
     for batch, columns, *_ in evidence:
         emissions = model(batch.features, batch.lengths)
-        judge = free.using(model)
-        lattices = judge.lattices(emissions, batch.lengths)
-        best = judge.best_paths(emissions, batch.lengths, lattices).columns
+        decoder = free.using(model)
+        lattices = decoder.lattices(emissions, batch.lengths)
+        best = decoder.best_paths(emissions, batch.lengths, lattices).columns
         own, rival = (
             emissions.gather(2, c.clamp(min=0)[..., None])[..., 0] for c in (columns, best)
         )

@@ -25,17 +25,21 @@ from adaptkit.models.emissions import Emissions
 from adaptkit.models.mixtures import GaussianMixture
 from adaptkit.models.projection import Projection, affine
 
+# Part of both file formats: the mixtures' name among a model's priors, and a profile's flag.
+_CANONICAL = "canonical"
+
 
 @dataclass(frozen=True)
 class DecodingWeights:
     """How the other scores count against the emissions, whose weight is 1.
 
     Attributes:
-        language: Multiplies the grammar's log probabilities.
+        language: Multiplies the grammar's log probabilities. It is Kaldi's LMWT, and the inverse
+            of its acoustic scale.
         insertion_penalty: Is subtracted for each word.
         duration: Multiplies the durations' log probabilities.
-        posterior_scale: Multiplies a whole path's score before posteriors are taken, since
-            frames are not as independent as the model believes.
+        posterior_scale: The acoustic scale for posteriors. It multiplies a whole path's score,
+            since frames are not as independent as the model believes.
     """
 
     language: float = 10.0
@@ -63,15 +67,14 @@ class AcousticModel(nn.Module):
         front_end: From audio to features.
         units: The states.
         lexicon: The words.
-        emissions: Scores all of ``units``' columns.
+        emissions: Scores all of ``units``' columns, which are the tied states, or pdfs.
         durations: Covers the speech columns; geometric by default. Silence is always geometric.
         weights: How to decode.
-        projection: Transforms the features before they are scored.
+        projection: Transforms the features before they are scored, by LDA and MLLT.
 
     Attributes:
-        priors: What training learnt about speakers, for adaptation to use. Under ``canonical``,
-            speaker-adaptive training leaves the mixtures that fit transformed features.
-        speaker_transform: ``(F, F + 1)``, set only by adaptation.
+        priors: What training learnt about speakers, for adaptation to use.
+        speaker_transform: The fMLLR (CMLLR) matrix ``(F, F + 1)``, set only by adaptation.
         usage: The probabilities of pronunciations and pauses, if training estimated them.
         grammar: ``english`` makes the general English language model the default grammar.
         overhang: The frames by which its words start early after a pause, and end late before
@@ -122,6 +125,28 @@ class AcousticModel(nn.Module):
                 f"{type(self.emissions).__name__}. Use method=auto, which suits any model."
             )
         return self.emissions
+
+    @property
+    def canonical(self) -> GaussianMixture | None:
+        """The mixtures that speaker-adaptive training (SAT) fitted to speech after fMLLR.
+
+        Such a model's own emissions suit speech as it is, and serve for a first pass. They are
+        Kaldi's ``final.alimdl``, and these are its ``final.mdl``. Other models have ``None``.
+        """
+        return cast(GaussianMixture | None, dict(self.priors).get(_CANONICAL))
+
+    def set_canonical(self, mixture: GaussianMixture | None) -> None:
+        """Give the model canonical mixtures, or take them away."""
+        priors = {name: prior for name, prior in self.priors.items() if name != _CANONICAL}
+        self.priors = nn.ModuleDict(priors if mixture is None else priors | {_CANONICAL: mixture})
+
+    @property
+    def to_canonical(self) -> dict[str, Tensor]:
+        """The changes that make the :attr:`canonical` mixtures the emissions, if there are any.
+
+        A transform that was fitted to those mixtures must go together with these changes.
+        """
+        return {} if self.canonical is None else {_CANONICAL: torch.ones(())}
 
     @property
     def feature_blocks(self) -> int:
@@ -176,19 +201,17 @@ class AcousticModel(nn.Module):
         """A model that shares everything with this one but ``changes``, which keep gradients.
 
         Args:
-            changes: Tensors by their ``state_dict`` name, such as ``emissions.means``. The key
-                ``canonical``, whatever it holds, first swaps in the canonical mixtures.
+            changes: Tensors by their ``state_dict`` name, such as ``emissions.means``. With
+                :attr:`to_canonical` among them, the others apply to the canonical mixtures.
         """
         model = _shallow_copy(self)
-        if "canonical" in changes and "canonical" in self.priors:
-            model.emissions = cast(Emissions, self.priors["canonical"])
+        tensors = {name: value for name, value in changes.items() if name != _CANONICAL}
+        if self.canonical is not None and _CANONICAL in changes:
+            model.emissions = self.canonical
         # Once the emissions have changed, the canonical ones no longer go with them.
-        if any(name == "canonical" or name.startswith("emissions.") for name in changes):
-            kept = {name: prior for name, prior in self.priors.items() if name != "canonical"}
-            model.priors = nn.ModuleDict(kept)
-        for name, value in changes.items():
-            if name == "canonical":
-                continue
+        if _CANONICAL in changes or any(name.startswith("emissions.") for name in tensors):
+            model.set_canonical(None)
+        for name, value in tensors.items():
             *path, leaf = name.split(".")
             owner: nn.Module = model
             for step in path:

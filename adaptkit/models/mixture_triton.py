@@ -70,13 +70,17 @@ def _gaussians(offsets: tl.tensor, state: tl.tensor, real: tl.tensor) -> tuple[t
 
 @triton.jit
 def _densities(
-    frames: tl.tensor, heard: tl.tensor, gaussians: tl.tensor, present: tl.tensor, size: tl.tensor
+    frames: tl.tensor,
+    in_range: tl.tensor,
+    gaussians: tl.tensor,
+    present: tl.tensor,
+    size: tl.tensor,
 ) -> tl.tensor:
     """Weighted log densities, given pointers to rows of frames and of coefficients, and masks."""
     total = tl.zeros((frames.shape[0], gaussians.shape[0]), tl.float32)
     for first in range(0, size, _CHUNK):
         k = first + tl.arange(0, _CHUNK)
-        left = tl.load(frames[:, None] + k[None, :], heard[:, None] & (k < size)[None, :], 0.0)
+        left = tl.load(frames[:, None] + k[None, :], in_range[:, None] & (k < size)[None, :], 0.0)
         right = tl.load(
             gaussians[None, :] + k[:, None], present[None, :] & (k < size)[:, None], 0.0
         )
@@ -148,13 +152,15 @@ def sum_frames(
     total = tl.zeros((TILE, WIDE), tl.float64)
     for start in range(0, tl.where(tl.program_id(1) < tl.max(count, 0), frames, 0), TILE):
         frame = (start + tl.arange(0, TILE)).to(tl.int64)
-        heard, rows = frame < frames, expanded + frame * size
-        cell, real = frame[:, None] * width + state[None, :], heard[:, None] & present[None, :]
+        in_range, rows = frame < frames, expanded + frame * size
+        cell, real = frame[:, None] * width + state[None, :], in_range[:, None] & present[None, :]
         weight = tl.load(weights + cell, real, 0.0)
         if tl.max(tl.where(weight != 0, 1, 0)) > 0:  # Most states have no weight in most frames.
-            density = _densities(rows, heard, coefficients + gaussian, present, size)
+            density = _densities(rows, in_range, coefficients + gaussian, present, size)
             shares = _shares(density, tl.load(scores + cell, real, 0.0), weight, present)
-            terms = tl.load(rows[:, None] + k[None, :], heard[:, None] & (k < size)[None, :], 0.0)
+            terms = tl.load(
+                rows[:, None] + k[None, :], in_range[:, None] & (k < size)[None, :], 0.0
+            )
             total += tl.dot(tl.trans(shares), terms, input_precision="ieee").to(tl.float64)
     tl.store(sums + gaussian[:, None] + k[None, :], total, present[:, None] & (k < size)[None, :])
 
@@ -175,19 +181,19 @@ def sum_gaussians(
 ) -> None:
     """A program has a tile's frames, and takes all the Gaussians."""
     frame = (tl.program_id(0) * TILE + tl.arange(0, TILE)).to(tl.int64)
-    heard, k = frame < frames, tl.program_id(1) * WIDE + tl.arange(0, WIDE)
+    in_range, k = frame < frames, tl.program_id(1) * WIDE + tl.arange(0, WIDE)
     total = tl.zeros((TILE, WIDE), tl.float32)
     for start in range(0, width, TILE):
         state = start + tl.arange(0, TILE)
         first, count = _gaussians(offsets, state, state < width)
         cell = frame[:, None] * width + state[None, :]
-        real = heard[:, None] & (state < width)[None, :]
+        real = in_range[:, None] & (state < width)[None, :]
         weight, own = tl.load(weights + cell, real, 0.0), tl.load(scores + cell, real, 0.0)
         for member in range(tl.max(tl.where(weight != 0, count[None, :], 0))):
             rows, present = coefficients + (first + member) * size, member < count
-            density = _densities(expanded + frame * size, heard, rows, present, size)
+            density = _densities(expanded + frame * size, in_range, rows, present, size)
             terms = tl.load(rows[:, None] + k[None, :], present[:, None] & (k < size)[None, :], 0.0)
             shares = _shares(density, own, weight, present)
             total = tl.dot(shares, terms, total, input_precision="ieee")
     cell = frame[:, None] * size + k[None, :]
-    tl.store(sums + cell, total, heard[:, None] & (k < size)[None, :])
+    tl.store(sums + cell, total, in_range[:, None] & (k < size)[None, :])

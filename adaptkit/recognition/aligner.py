@@ -63,9 +63,9 @@ class Aligner:
                 said = list(map(self._tokens, batch.utterances))
                 traces = trace(recognizer, batch, said, self.strict)
                 for each, found in zip(batch.utterances, traces, strict=True):
-                    results[each.id] = self._judged(recognizer, each, found)
+                    results[each.id] = self._with_verdict(recognizer, each, found)
             for each in own.filter(lambda each: each.id not in results):
-                results[each.id] = self._judged(
+                results[each.id] = self._with_verdict(
                     recognizer, each, self._trace_long(recognizer, each)
                 )
         return {each.id: results[each.id] for each in corpus}
@@ -97,12 +97,12 @@ class Aligner:
         transcript(utterance)
         return self._read(utterance)
 
-    def _judged(
+    def _with_verdict(
         self, recognizer: Recognizer, utterance: Utterance, found: Trace | None
     ) -> Alignment:
         recording, tokens = _recording(recognizer, utterance), self._tokens(utterance)
-        judge = partial(Alignment.of, tokens=tokens, recording=recording, recognizer=recognizer)
-        result = judge(found or _blank(recording.frames))
+        assess = partial(Alignment.of, tokens=tokens, recording=recording, recognizer=recognizer)
+        result = assess(found or _blank(recording.frames))
         if found is not None and not (
             result.verdict == "mismatch" and result.unspoken and self._is_short(utterance)
         ):
@@ -112,10 +112,10 @@ class Aligner:
             (found,) = trace(recognizer, recognizer.batches([utterance])[0], [tokens], strict=True)
         if found is not None:
             return replace(
-                judge(found), score=result.score, verdict="mismatch", reason=result.reason
+                assess(found), score=result.score, verdict="mismatch", reason=result.reason
             )
         why = recognizer.misfit(self._read.spoken([utterance])[0].words or (), recording.frames)
-        return replace(judge(_blank(recording.frames)), score=0.0, verdict="failed", reason=why)
+        return replace(assess(_blank(recording.frames)), score=0.0, verdict="failed", reason=why)
 
     def _trace_long(self, recognizer: Recognizer, utterance: Utterance) -> Trace | None:
         recording, tokens = _recording(recognizer, utterance), self._tokens(utterance)
@@ -135,7 +135,7 @@ class Aligner:
                 if found is None or (self.strict and last and len(own) < end.token - token):
                     return None
                 if not last:
-                    found, attached = _settled(found, attached)
+                    found, attached = _stable_prefix(found, attached)
                 kept = found.frames[: end.frame - frame]
                 whole.frames[frame : frame + len(kept)] = kept
                 whole.words.extend(w._replace(token=places[w.token]) for w in found.moved(0, frame))
@@ -161,7 +161,7 @@ def _offered(places: range, last: bool) -> Sequence[int]:
     return [*places[: _WINDOW_TOKENS // 2], *places[-_WINDOW_TOKENS // 2 :]]
 
 
-def _settled(found: Trace, attached: bool) -> tuple[Trace, bool]:
+def _stable_prefix(found: Trace, attached: bool) -> tuple[Trace, bool]:
     """The start of a window whose end was open, less the words that a gap may hold by chance.
 
     ``attached`` says that a sure word comes before it with no gap. So does the second result.

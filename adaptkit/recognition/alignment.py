@@ -61,18 +61,18 @@ class Alignment:
         frames, hop = trace.frames, recording.hop_seconds
         hypothesis = _hypothesis(trace, tokens, recognizer)
         gaps, unspoken = _gaps(trace, hop), _unspoken(trace.words, tokens, hop)
-        judged = frames["margin"][frames["speech"] & (frames["column"] >= 0)].astype(np.float64)
+        margins = frames["margin"][frames["speech"] & (frames["column"] >= 0)].astype(np.float64)
         uncovered = int((frames["speech"] & frames["gap"]).sum())
         skipped = sum(len(each.labels) for each in unspoken)
         wrong = uncovered + skipped * _TOKEN_SECONDS / hop
-        doubt = max(judged.sum() + wrong * _WRONG_MARGIN, 0) / max(len(judged) + wrong, 1)
+        doubt = max(margins.sum() + wrong * _WRONG_MARGIN, 0) / max(len(margins) + wrong, 1)
         reasons = [f"{uncovered * hop:.1f} s of speech are not in the transcript"] * bool(gaps)
         reasons += [f"{skipped} of {len(tokens)} words are not spoken"] * bool(skipped)
         verdict = "partial" if reasons else "ok"
         # A transcript of a small part of the speech is right, and so is a text of which little
         # is read. Only if neither accounts for the other are the few matches chance.
-        strangers = uncovered > len(judged) and 2 * skipped > len(tokens)
-        if strangers or judged.sum() > len(judged) or skipped == len(tokens) > 0:
+        strangers = uncovered > len(margins) and 2 * skipped > len(tokens)
+        if strangers or margins.sum() > len(margins) or skipped == len(tokens) > 0:
             verdict, reasons = "mismatch", ["the transcript does not fit the speech"]
         reason = "" if verdict == "ok" else ", and ".join(reasons)
         score = float(0.5**doubt)

@@ -155,7 +155,7 @@ class Decoder:
         """The best path of each item of one batch, through the grammar or its transcript."""
         return self._decode(batch, transcripts, confidence, screen=False)
 
-    def hear(self, batch: Batch, *, confidence: bool = False) -> list[Hypothesis]:
+    def recognize_batch(self, batch: Batch, *, confidence: bool = False) -> list[Hypothesis]:
         """Recognise one batch, with no words for noise or for what ``reject`` refuses."""
         return self._decode(batch, None, confidence or self._rating, screen=True)
 
@@ -377,7 +377,7 @@ class Decoder:
         return [flat[first : first + count] for first in range(0, len(flat), count)]
 
 
-def said(batch: Batch) -> list[tuple[str, ...]]:
+def transcripts_of(batch: Batch) -> list[tuple[str, ...]]:
     """A batch's transcripts."""
     return list(map(transcript, batch.utterances))
 

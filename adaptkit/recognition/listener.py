@@ -12,7 +12,7 @@ from adaptkit.data import AudioArray, Interval, Utterance
 from adaptkit.data.sample_buffer import SampleBuffer
 from adaptkit.errors import InputError
 from adaptkit.features import Batch
-from adaptkit.features.voice import has_voice
+from adaptkit.features.vad import has_voice
 from adaptkit.recognition.decoder import Decoder
 from adaptkit.recognition.filler import free_paths
 from adaptkit.recognition.hypothesis import Hypothesis
@@ -116,7 +116,7 @@ class Listener:
         """Compile the grammar and load the kernels now, so that no sentence waits for that."""
         noise = np.random.default_rng(0).standard_normal(self._rate, np.float32)
         (batch,) = self.recognizer.batches([Utterance("", AudioArray(noise, self._rate), "")])
-        self.recognizer.hear(batch)
+        self.recognizer.recognize_batch(batch)
 
     def feed(self, samples: ArrayLike) -> list[Heard]:
         """Take any number of samples, as :class:`AudioArray` does, and give what they lead to."""
@@ -212,7 +212,7 @@ class Listener:
         name = f"{self._speaker} at {start * self._hop_seconds:.2f} s"
         utterance = Utterance(name, audio, self._speaker)
         lengths = torch.tensor([size], device=features.device)
-        (found,) = recognizer.hear(Batch((utterance,), features, lengths, (size,)))
+        (found,) = recognizer.recognize_batch(Batch((utterance,), features, lengths, (size,)))
         if found.words:
             recognizer.check_band([utterance])
         result = replace(self._heard(found.words, True, end), hypothesis=found, utterance=utterance)

@@ -11,7 +11,7 @@ from adaptkit.features import Batch
 from adaptkit.language import check_vocabulary
 from adaptkit.models import Profile
 from adaptkit.progress import track
-from adaptkit.recognition.decoder import Decoder, said
+from adaptkit.recognition.decoder import Decoder, transcripts_of
 from adaptkit.recognition.hypothesis import Hypothesis
 from adaptkit.recognition.listener import PAUSE_SECONDS, Listener
 from adaptkit.recognition.long_files import Division
@@ -72,7 +72,7 @@ class Recognizer(Decoder):
                 division.pieces,
                 profiles,
                 "Recognising",
-                lambda r, b: r.hear(b, confidence=confidence),
+                lambda r, b: r.recognize_batch(b, confidence=confidence),
             )
         )
         if lost := [name for name, hypothesis in results.items() if not hypothesis.found]:
@@ -123,7 +123,10 @@ class Recognizer(Decoder):
         """Time each utterance's own words. Where ``found`` is false, see :meth:`misfit`."""
         corpus = check_vocabulary(Corpus(utterances), self.model.lexicon)
         return self._each(
-            corpus, profiles, "Aligning", lambda r, b: r.decode(b, said(b), confidence=confidence)
+            corpus,
+            profiles,
+            "Aligning",
+            lambda r, b: r.decode(b, transcripts_of(b), confidence=confidence),
         )
 
     @torch.no_grad()

@@ -53,7 +53,7 @@ class RegionSearch:
             columns.fmod(self._width).where(columns >= 0, -1),
             arcs.fmod(self._graph.num_arcs).where(arcs >= 0, -1),
         )
-        return self._settled(self.recognizer.read(own, [emissions.shape[1]])[0])
+        return self._break_ties(self.recognizer.read(own, [emissions.shape[1]])[0])
 
     def aligned(self, emissions: Tensor, hypothesis: Hypothesis) -> Tensor:
         """``(R,)``: how well each region fits these words, less the grammar's score."""
@@ -78,9 +78,9 @@ class RegionSearch:
             totals[hypothesis.words] += share
         entries = zip(hypotheses, shares, strict=True)
         best, _ = max(entries, key=lambda pair: (totals[pair[0].words], pair[1]))
-        return self._settled(best), paths.score[:, 0]
+        return self._break_ties(best), paths.score[:, 0]
 
-    def _settled(self, hypothesis: Hypothesis) -> Hypothesis:
+    def _break_ties(self, hypothesis: Hypothesis) -> Hypothesis:
         """Break ties between homophones as the exact search does, which takes the first."""
         words, language = hypothesis.words, self.recognizer.language_score
         for place, word in enumerate(hypothesis.words):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from adaptkit.data import Audio
-from adaptkit.features.voice import has_voice
+from adaptkit.features.vad import has_voice
 from adaptkit.language import Grammar
 from adaptkit.models import AcousticModel
 from adaptkit.recognition.filler import filler_cost, frame_scores, free_paths

@@ -10,7 +10,7 @@ from adaptkit.language.compiler import WordGraph
 from adaptkit.language.units import BOUNDARY, PLACES, Units
 from adaptkit.language.usage import WordUsage
 from adaptkit.models import AcousticModel
-from adaptkit.recognition.decoder import said
+from adaptkit.recognition.decoder import transcripts_of
 from adaptkit.training.data import Alignments
 
 # A unit, the position of its state, the units to its left and right, and its place in the word.
@@ -66,7 +66,7 @@ def count_usage(model: AcousticModel, alignments: Alignments) -> WordUsage:
     for aligned in alignments:
         paths = aligned.states.cpu().numpy(), aligned.durations.cpu().numpy()
         for graph, states, durations in zip(
-            recognizer.graphs(said(aligned.batch)), *paths, strict=True
+            recognizer.graphs(transcripts_of(aligned.batch)), *paths, strict=True
         ):
             visits = states[durations > 0]
             starts = np.flatnonzero(np.isin(visits, _word_heads(graph)))

@@ -3,7 +3,7 @@
 import logging
 import math
 import tempfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +15,12 @@ from adaptkit.devices import upload
 from adaptkit.errors import InputError, TrainingError
 from adaptkit.features import Batch, FeatureLoader
 from adaptkit.features.loader import read_ahead
-from adaptkit.models import AcousticModel, DurationStats
+from adaptkit.models import AcousticModel, DurationStats, GaussianMixture, GaussianStats
 from adaptkit.models.projection import SpeakerTransforms
 from adaptkit.models.statistics import all_reduce
 from adaptkit.progress import track
 from adaptkit.recognition import Recognizer
-from adaptkit.recognition.decoder import said
+from adaptkit.recognition.decoder import transcripts_of
 
 logger = logging.getLogger(__name__)
 
@@ -136,9 +136,9 @@ class Alignments:
         tally, width = Tally(model, data), model.units.num_columns
         durations = DurationStats.zeros(width, model.device)
         for batch in track(data, "Aligning"):
-            wanted = tally.recognizer.columns(said(batch))
+            wanted = tally.recognizer.columns(transcripts_of(batch))
             emissions = model.emissions.score(observe(model, batch), batch.lengths, wanted)
-            paths = tally.recognizer.best_paths(emissions, batch.lengths, said(batch))
+            paths = tally.recognizer.best_paths(emissions, batch.lengths, transcripts_of(batch))
             tally.add(batch, paths.score)
             self._offsets.append(self._file.tell())
             durations += self._write(paths.columns, paths.durations, paths.states, width)
@@ -176,6 +176,19 @@ class Alignments:
 
     def __del__(self) -> None:
         self._file.close()
+
+
+@torch.no_grad()
+def aligned_frames(model: AcousticModel, alignments: Alignments) -> Iterator[tuple[Tensor, Tensor]]:
+    """Each batch's features as the emissions see them, and their columns."""
+    for batch, columns, *_ in alignments:
+        yield observe(model, batch), columns
+
+
+def accumulate(mixture: GaussianMixture, frames: Iterable[tuple[Tensor, Tensor]]) -> GaussianStats:
+    """The statistics of ``(features, columns)``, over all processes. Padding has the column -1."""
+    weighted = ((features, columns >= 0, columns) for features, columns in frames)
+    return mixture.total_statistics(weighted)[0].all_reduce()
 
 
 class Tally:

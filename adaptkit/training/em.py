@@ -1,7 +1,7 @@
 """Expectation-maximisation of Gaussian mixtures and durations."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -13,10 +13,17 @@ from adaptkit.models import AcousticModel, DurationPrior, Durations, DurationSta
 from adaptkit.models.estimation import split_mixture, update_mixture
 from adaptkit.models.statistics import all_reduce
 from adaptkit.progress import track
-from adaptkit.recognition.decoder import said
+from adaptkit.recognition.decoder import transcripts_of
 from adaptkit.search import log_partition
 from adaptkit.training import sizes
-from adaptkit.training.data import Alignments, Tally, TrainingData, observe
+from adaptkit.training.data import (
+    Alignments,
+    Tally,
+    TrainingData,
+    accumulate,
+    aligned_frames,
+    observe,
+)
 
 # The spread of mean durations among speakers is well known long before this many.
 _MOST_SPEAKERS = 500
@@ -131,15 +138,11 @@ class _Frames:
     def __init__(self, model: AcousticModel, alignments: Alignments) -> None:
         self._model, self._alignments = model, alignments
         size = 4 * model.emissions.num_features * float(alignments.durations.frames.sum())
-        self._kept = list(self._read()) if size <= _KEPT_BYTES else None
-
-    @torch.no_grad()
-    def _read(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        for batch, columns, *_ in self._alignments:
-            yield observe(self._model, batch), columns >= 0, columns
+        self._kept = list(aligned_frames(model, alignments)) if size <= _KEPT_BYTES else None
 
     def statistics(self) -> GaussianStats:
-        return self._model.mixture.total_statistics(self._kept or self._read())[0].all_reduce()
+        frames = self._kept or aligned_frames(self._model, self._alignments)
+        return accumulate(self._model.mixture, frames)
 
 
 def fit_durations(
@@ -169,9 +172,12 @@ def _baum_welch(
     table, tails = (part.detach().requires_grad_() for part in model.log_durations())
     for batch in track(data, "Baum-Welch"):
         with torch.no_grad():
-            features, wanted = observe(model, batch), tally.recognizer.columns(said(batch))
+            features, wanted = (
+                observe(model, batch),
+                tally.recognizer.columns(transcripts_of(batch)),
+            )
             emissions = model.emissions.score(features, batch.lengths, wanted).requires_grad_()
-        graphs = [each.graph for each in tally.recognizer.graphs(said(batch))]
+        graphs = [each.graph for each in tally.recognizer.graphs(transcripts_of(batch))]
         with torch.enable_grad():
             totals = log_partition(emissions, graphs, batch.lengths, table, log_tails=tails)
             posteriors, *counts = torch.autograd.grad(totals.sum(), (emissions, table, tails))

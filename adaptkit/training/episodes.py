@@ -21,15 +21,15 @@ from adaptkit.losses import MCELoss, SequenceLoss
 from adaptkit.models import AcousticModel, GaussianMixture, GaussianStats, MixturePrior
 from adaptkit.progress import track
 from adaptkit.recognition import Recognizer
-from adaptkit.recognition.decoder import said
+from adaptkit.recognition.decoder import transcripts_of
 from adaptkit.training.run import TrainingRun
 
 logger = logging.getLogger(__name__)
 
 # The sample of the corpus, which bounds the cost however large that is.
 _MOST_SPEAKERS, _MOST_SECONDS = 32, 1000.0
-# An episode adapts on 2 to 30 s, and is judged on some other utterances.
-_ADAPTING_SECONDS, _JUDGED_FRAMES, _LONGEST_JUDGED = (2.0, 30.0), 600, 3000
+# An episode adapts on 2 to 30 s, and its loss is taken on other utterances, the queries.
+_ADAPTING_SECONDS, _QUERY_FRAMES, _LONGEST_QUERY = (2.0, 30.0), 600, 3000
 _SECONDS_PER_EPISODE, _MOST_EPISODES, _LOGGED_EPISODES = 20.0, 36, 12
 # Speakers are left out of the patterns and voices in this many groups.
 _GROUPS = 5
@@ -55,7 +55,7 @@ class _Episode(NamedTuple):
     speaker: int
     adapting: list[_Take]
     frames: int
-    judged: list[_Take]
+    queries: list[_Take]
 
 
 @dataclass(kw_only=True)
@@ -118,7 +118,7 @@ class PriorTrainer:
         for group in range(min(len(offsets), _GROUPS)):
             others = MixturePrior.from_moments(speakers.model.mixture, offsets[groups != group])
             bases.append({"patterns": others.patterns, "voices": others.voices})
-        words = {word for episode in episodes for take in episode.judged for word in take.words}
+        words = {word for episode in episodes for take in episode.queries for word in take.words}
         recognizer = Recognizer(speakers.model, Grammar.loop(sorted(words)))
         rate = self.learning_rate * min(len(offsets) / _ENOUGH_SPEAKERS, 1)
         optimizers = [
@@ -132,7 +132,7 @@ class PriorTrainer:
             basis = bases[episode.speaker % _GROUPS]
             values = functional_call(prior, basis, (unseen.mixture, stats))
             adapted = unseen.adapted({f"emissions.{name}": value for name, value in values.items()})
-            loss = self._judge(recognizer.using(adapted), episode.judged)
+            loss = self._query_loss(recognizer.using(adapted), episode.queries)
             loss.sum().backward(inputs=list(prior.parameters()))
             for optimizer in optimizers:
                 optimizer.step()
@@ -144,7 +144,7 @@ class PriorTrainer:
         if not all(parameter.isfinite().all() for parameter in prior.parameters()):
             raise TrainingError("Learning to adapt diverged. Lower its learning_rate.")
 
-    def _judge(self, recognizer: Recognizer, takes: list[_Take]) -> Tensor:
+    def _query_loss(self, recognizer: Recognizer, takes: list[_Take]) -> Tensor:
         """The loss of each utterance whose transcript has a path."""
         features = pad_sequence([take.features for take in takes], batch_first=True)
         lengths = takes[0].columns.new_tensor([len(take.columns) for take in takes])
@@ -233,7 +233,7 @@ class _Speakers:
         """Take the speakers in turn."""
 
         def suits(take: _Take) -> bool:
-            return bool(take.words) and len(take.columns) <= _LONGEST_JUDGED
+            return bool(take.words) and len(take.columns) <= _LONGEST_QUERY
 
         able = [n for n, own in enumerate(self.takes) if len(own) > 1 and any(map(suits, own))]
         least, most = (seconds / self.model.front_end.hop_seconds for seconds in _ADAPTING_SECONDS)
@@ -241,13 +241,13 @@ class _Speakers:
             speaker = able[number % len(able)]
             takes = generator.sample(self.takes[speaker], len(self.takes[speaker]))
             takes.sort(key=suits)
-            judged = [takes.pop()]
-            while len(takes) > len(judged) + 1 and suits(takes[-1]):
-                if sum(len(take.columns) for take in judged) >= _JUDGED_FRAMES:
+            queries = [takes.pop()]
+            while len(takes) > len(queries) + 1 and suits(takes[-1]):
+                if sum(len(take.columns) for take in queries) >= _QUERY_FRAMES:
                     break
-                judged.append(takes.pop())
+                queries.append(takes.pop())
             frames = round(least * (most / least) ** generator.random())
-            yield _Episode(speaker, takes, frames, judged)
+            yield _Episode(speaker, takes, frames, queries)
 
     def _sums(self, speaker: int) -> tuple[Tensor, Tensor]:
         """The counts and residuals of all of a speaker's speech, judging by the sample."""
@@ -259,7 +259,7 @@ def _align(recognizer: Recognizer, corpus: Corpus) -> Iterator[_Take]:
     """Utterances without a path are passed over: training has already named them."""
     model = recognizer.model
     for batch in recognizer.batches(corpus):
-        observed, transcripts = model.observe(batch.features, batch.lengths), said(batch)
+        observed, transcripts = model.observe(batch.features, batch.lengths), transcripts_of(batch)
         emissions = model.emissions.score(observed, batch.lengths, recognizer.columns(transcripts))
         paths = recognizer.best_paths(emissions, batch.lengths, transcripts)
         for row, (size, score) in enumerate(zip(batch.sizes, paths.score.tolist(), strict=True)):

@@ -1,6 +1,6 @@
 """A first model from nothing but transcripts and loudness."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -12,8 +12,8 @@ from adaptkit.language import Lexicon
 from adaptkit.models import AcousticModel
 from adaptkit.models.estimation import update_mixture
 from adaptkit.models.statistics import all_reduce
-from adaptkit.recognition.decoder import said
-from adaptkit.training.data import TrainingData
+from adaptkit.recognition.decoder import transcripts_of
+from adaptkit.training.data import TrainingData, accumulate
 
 # Speech is taken to begin this far up from an utterance's quiet level towards its loud one.
 _SPEECH_LEVEL = 0.3
@@ -31,7 +31,7 @@ def word_lengths(front_end: FrontEnd, lexicon: Lexicon, data: TrainingData) -> d
     numbers = {word: number for number, word in enumerate(lexicon)}
     tokens, owners, totals = list[int](), list[int](), list[float]()
     for batch in data:
-        for words, loud in zip(said(batch), _loud_frames(front_end, batch), strict=True):
+        for words, loud in zip(transcripts_of(batch), _loud_frames(front_end, batch), strict=True):
             tokens += [numbers[lexicon.find(word) or word] for word in words]
             owners += [len(totals)] * len(words)
             totals.append(loud.sum() * front_end.hop_seconds)
@@ -55,13 +55,15 @@ def word_lengths(front_end: FrontEnd, lexicon: Lexicon, data: TrainingData) -> d
 
 def flat_start(model: AcousticModel, data: TrainingData, floor: Tensor) -> None:
     """Spread each transcript's states evenly over its loud frames, and estimate from that."""
-    units, mixture = model.units, model.mixture
-    recognizer = data.aligner.recognizer(model)
-    stats = mixture.blank_statistics()
+    update_mixture(model.mixture, accumulate(model.mixture, _even_alignments(model, data)), floor)
+
+
+def _even_alignments(model: AcousticModel, data: TrainingData) -> Iterator[tuple[Tensor, Tensor]]:
+    units, recognizer = model.units, data.aligner.recognizer(model)
     for batch in data:
         columns = np.full(batch.features.shape[:2], -1)
         for row, words, loud in zip(
-            columns, said(batch), _loud_frames(model.front_end, batch), strict=True
+            columns, transcripts_of(batch), _loud_frames(model.front_end, batch), strict=True
         ):
             spellings = (model.lexicon[word][0] for word in recognizer.spell(words))
             states = [column for spelling in spellings for column in units.columns(spelling)]
@@ -73,10 +75,8 @@ def flat_start(model: AcousticModel, data: TrainingData, floor: Tensor) -> None:
                 quiet = ~loud if states else np.ones_like(loud)
                 silence = [column for columns in units.silence_columns for column in columns]
                 row[: len(loud)][quiet] = _spread(silence, quiet.sum())
-        aligned = torch.from_numpy(columns).to(model.device)
         features = model.observe(batch.features, batch.lengths)
-        stats += mixture.statistics(features, aligned >= 0, aligned)[0]
-    update_mixture(mixture, stats.all_reduce(), floor)
+        yield features, torch.from_numpy(columns).to(model.device)
 
 
 def _spread(states: Sequence[int], frames: int) -> np.ndarray:

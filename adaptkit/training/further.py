@@ -12,13 +12,13 @@ from adaptkit.data import Corpus
 from adaptkit.errors import InputError
 from adaptkit.models import AcousticModel, GaussianMixture
 from adaptkit.models.estimation import map_covariances, map_means, map_weights
-from adaptkit.training.data import TRAINING_SPEAKERS, Alignments, observe
-from adaptkit.training.feature_space import change_to_canonical
+from adaptkit.training.data import Alignments, accumulate, aligned_frames
 from adaptkit.training.gradient import GradientTrainer
 from adaptkit.training.hybrid import HybridRecipe
 from adaptkit.training.network import LatticeFreeTraining, network_trainer
 from adaptkit.training.recipe import Recipe
 from adaptkit.training.run import TrainingRun
+from adaptkit.training.speaker_adaptive import canonical_space
 from adaptkit.training.tuning import tune_weights
 
 # A variance needs far more frames than a mean does.
@@ -79,20 +79,16 @@ class FurtherRecipe(Recipe):
             alignments = Alignments(model, run.data(model.front_end, corpus))
             run.metrics.log("further", log_likelihood=alignments.log_likelihood)
             self._move(model, first.mixture, alignments)
-        if "canonical" in model.priors:
-            unadapted = model.emissions
-            change_to_canonical(model, alignments)
-            self._move(model, model.mixture, alignments)
-            del model.priors[TRAINING_SPEAKERS]
-            model.priors["canonical"], model.emissions = model.emissions, unadapted
+        if model.canonical is not None:
+            with canonical_space(model, alignments):
+                self._move(model, model.mixture, alignments)
         return model
 
     @torch.no_grad()
     def _move(self, model: AcousticModel, prior: GaussianMixture, alignments: Alignments) -> None:
         """One MAP update of the model's mixtures, in place."""
         mixture, weight = model.mixture, self.weight
-        frames = ((observe(model, b), columns >= 0, columns) for b, columns, *_ in alignments)
-        stats = mixture.total_statistics(frames)[0].all_reduce()
+        stats = accumulate(mixture, aligned_frames(model, alignments))
         values = mixture.encode(
             map_means(prior.means, stats, weight),
             map_covariances(

@@ -21,13 +21,14 @@ from adaptkit.models import (
 )
 from adaptkit.training import sizes
 from adaptkit.training.contexts import count_usage
-from adaptkit.training.data import TRAINING_SPEAKERS, Alignments
+from adaptkit.training.data import Alignments
 from adaptkit.training.em import EMTrainer, fit_durations
 from adaptkit.training.episodes import PriorTrainer
-from adaptkit.training.feature_space import decorrelate, fit_discriminants, normalize_speakers
+from adaptkit.training.feature_space import decorrelate, fit_discriminants
 from adaptkit.training.flat_start import flat_start, word_lengths
 from adaptkit.training.recipe import Recipe
 from adaptkit.training.run import TrainingRun
+from adaptkit.training.speaker_adaptive import forget_speakers, normalize_speakers
 from adaptkit.training.tuning import tune_weights
 from adaptkit.training.tying import StateTying
 
@@ -110,14 +111,14 @@ class GMMRecipe(Recipe):
         else:
             work = partial(own.tie, own.aligner(run), run, own.context or None)
             model = own._grow(run.step("Tying states", work), run, 0)
-        model = run.step("Durations", partial(own._settle, model, run, final=False))
+        model = run.step("Durations", partial(own._fit_durations, model, run, final=False))
         return run.step("Decoding weights", partial(tune_weights, model, run))
 
     def finish(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
         """Go on, in place, with all the speech."""
         own = self.sized(run)
         model = run.step("All speakers", partial(own._iterate, model, run, run.corpus, True))
-        return run.step("Final pass", partial(own._settle, model, run, final=True))
+        return run.step("Final pass", partial(own._fit_durations, model, run, final=True))
 
     def learn_to_adapt(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
         """The last step of any recipe for mixtures. It adds a prior, and changes nothing else."""
@@ -220,7 +221,7 @@ class GMMRecipe(Recipe):
 
     def _rebuild(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
         model, alignments = self.retie(model, run, self.context or None)
-        del model.priors[TRAINING_SPEAKERS]
+        forget_speakers(model)
         self.em.iterate(model, alignments.data, False, alignments)
         return model
 
@@ -234,7 +235,7 @@ class GMMRecipe(Recipe):
             model = run.step(f"EM iteration {number} of {len(splits)}", work)
         return model
 
-    def _settle(self, model: AcousticModel, run: TrainingRun, final: bool) -> AcousticModel:
+    def _fit_durations(self, model: AcousticModel, run: TrainingRun, final: bool) -> AcousticModel:
         """One more iteration, whose alignments also give the durations."""
         data = run.data(model.front_end, run.corpus if final else run.rest)
         alignments = Alignments(model, data)

@@ -10,7 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 from adaptkit.features import Batch
 from adaptkit.language import NGram
 from adaptkit.recognition import Recognizer
-from adaptkit.recognition.decoder import said
+from adaptkit.recognition.decoder import transcripts_of
 
 _LONG_WORDS, _FEWEST_WORDS, _PAUSE_SECONDS = 20, 4, 0.1
 
@@ -28,7 +28,7 @@ class Phrase(NamedTuple):
 @torch.no_grad()
 def cut_into_phrases(recognizer: Recognizer, batch: Batch, log_emissions: Tensor) -> list[Phrase]:
     """An utterance stays whole if it is short, or if only whole sentences fit the grammar."""
-    transcripts = list(map(recognizer.spell, said(batch)))
+    transcripts = list(map(recognizer.spell, transcripts_of(batch)))
     spans: list[tuple[tuple[int, int], ...]] = [()] * len(transcripts)
     if isinstance(recognizer.grammar, NGram) and max(map(len, transcripts)) > _LONG_WORDS:
         aligner = recognizer.using(weights=recognizer.model.weights)

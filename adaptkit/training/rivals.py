@@ -15,7 +15,7 @@ from adaptkit.models.durations import visit_scores
 from adaptkit.models.statistics import all_reduce
 from adaptkit.progress import track
 from adaptkit.recognition import Hypothesis, Recognizer
-from adaptkit.recognition.decoder import said
+from adaptkit.recognition.decoder import transcripts_of
 from adaptkit.training.data import observe
 from adaptkit.training.phrases import cut_into_phrases, gather_phrases
 from adaptkit.training.run import TrainingRun
@@ -178,7 +178,7 @@ class HeldOutErrors:
         self._recognizer = Recognizer(model, run.grammar or run.language_model(3)).rescoring()
 
     def __call__(self, batch: Batch) -> Tensor:
-        truths = list(map(self._recognizer.spell, said(batch)))
+        truths = list(map(self._recognizer.spell, transcripts_of(batch)))
         found = (hypothesis.words for hypothesis in self._recognizer.decode(batch))
         errors, count = sum(map(Levenshtein.distance, truths, found)), sum(map(len, truths))
         return torch.full((count,), errors / max(count, 1), device=batch.features.device)

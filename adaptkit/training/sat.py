@@ -11,17 +11,18 @@ from adaptkit.losses import WordMCELoss
 from adaptkit.models import AcousticModel
 from adaptkit.training import sizes
 from adaptkit.training.contexts import count_usage
-from adaptkit.training.data import TRAINING_SPEAKERS, Alignments
+from adaptkit.training.data import Alignments
 from adaptkit.training.em import EMTrainer, fit_durations
-from adaptkit.training.feature_space import (
-    change_to_canonical,
-    decorrelate,
-    normalize_speakers,
-)
+from adaptkit.training.feature_space import decorrelate
 from adaptkit.training.gmm import GMMRecipe
 from adaptkit.training.recipe import Recipe
 from adaptkit.training.run import TrainingRun
 from adaptkit.training.sequence import SequenceTrainer, WordTraining
+from adaptkit.training.speaker_adaptive import (
+    enter_canonical_space,
+    leave_canonical_space,
+    normalize_speakers,
+)
 from adaptkit.training.tuning import tune_weights
 
 
@@ -121,7 +122,7 @@ class SATRecipe(Recipe):
         """Take in the held-out speakers, whom only the unadapted mixtures can align at first."""
         alignments = Alignments(model, run.data(model.front_end, run.corpus))
         if self.speaker_adaptive:
-            change_to_canonical(model, alignments)
+            enter_canonical_space(model, alignments)
         run.metrics.log("tied", **self.em.iterate(model, alignments.data, True, alignments))
         return model
 
@@ -141,8 +142,7 @@ class SATRecipe(Recipe):
         unblended = copy.deepcopy(model.emissions)
         back_off()
         if self.speaker_adaptive:
-            model.priors["canonical"], model.emissions = model.emissions, unblended
-            del model.priors[TRAINING_SPEAKERS]
+            leave_canonical_space(model, unblended)
             self.em.iterate(model, alignments.data, False, alignments)
             back_off()
         return model

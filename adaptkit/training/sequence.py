@@ -21,13 +21,13 @@ from adaptkit.language import Arc, Grammar
 from adaptkit.losses import MCELoss, SequenceLoss, WordMCELoss
 from adaptkit.models import AcousticModel, GaussianMixture
 from adaptkit.recognition import Recognizer
-from adaptkit.recognition.decoder import said
-from adaptkit.training.data import TRAINING_SPEAKERS, Aligner, Alignments, observe
-from adaptkit.training.feature_space import change_to_canonical
+from adaptkit.recognition.decoder import transcripts_of
+from adaptkit.training.data import Aligner, Alignments, observe
 from adaptkit.training.gradient import GradientTrainer, Outcome
 from adaptkit.training.gradient_step import MaskedLosses
 from adaptkit.training.rivals import HeldOutErrors, RivalFinder
 from adaptkit.training.run import TrainingRun
+from adaptkit.training.speaker_adaptive import canonical_space
 from adaptkit.training.tuning import tune_weights
 
 logger = logging.getLogger(__name__)
@@ -149,7 +149,7 @@ class SequenceTrainer:
             model = model if finish is None else finish(model, run)
             work = partial(self._repeat, model, run, rivals, corpus, epochs)
             model = run.step("Discriminative training, all speakers", work)
-        if "canonical" in model.priors:
+        if model.canonical is not None:
             work = partial(self._canonical, model, run, rivals, corpus, epochs)
             model = run.step("Discriminative training, canonical mixtures", work)
         model.weights = weights
@@ -185,15 +185,11 @@ class SequenceTrainer:
     ) -> AcousticModel:
         """Adaptation changes to these mixtures, and would otherwise give up what was gained."""
         alignments = Alignments(model, run.data(model.front_end, _beginnings(corpus)))
-        unadapted = model.emissions
-        change_to_canonical(model, alignments)
         trainer, own = replace(self.trainer, epochs=epochs), self._moving("emissions")
         if own:
-            replace(self, parameters=own)._fit(
-                model, run, rivals, corpus, trainer, "sequence_canonical"
-            )
-        del model.priors[TRAINING_SPEAKERS]
-        model.priors["canonical"], model.emissions = model.emissions, unadapted
+            with canonical_space(model, alignments):
+                stage = replace(self, parameters=own)
+                stage._fit(model, run, rivals, corpus, trainer, "sequence_canonical")
         return model
 
     def _moving(self, part: str) -> list[str]:
@@ -243,7 +239,7 @@ class _Objective:
         self._marks: dict[str, tuple[Sequence[Utterance], Sequence[int], Tensor]] = {}
 
     def __call__(self, batch: Batch) -> MaskedLosses:
-        model, recognizer, transcripts = self.model, self.recognizer, said(batch)
+        model, recognizer, transcripts = self.model, self.recognizer, transcripts_of(batch)
         if len(self.words) > _MOST_WORDS:
             drawn = torch.randperm(len(self.words))[:_MOST_WORDS].tolist()
             own = (word for words in transcripts for word in recognizer.spell(words))

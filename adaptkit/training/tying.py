@@ -18,10 +18,10 @@ from adaptkit.language.units import BOUNDARY, PLACES, Tree, Units
 from adaptkit.models import AcousticModel, GaussianMixture
 from adaptkit.models.estimation import blend_mixtures, split_mixture, update_mixture
 from adaptkit.models.statistics import all_reduce
-from adaptkit.recognition.decoder import said
+from adaptkit.recognition.decoder import transcripts_of
 from adaptkit.training import sizes
 from adaptkit.training.contexts import ContextCodes
-from adaptkit.training.data import Aligned, Alignments, observe
+from adaptkit.training.data import Aligned, Alignments, accumulate, aligned_frames, observe
 
 Question = tuple[str, tuple[str, ...]]
 
@@ -75,7 +75,7 @@ class StateTying:
 
         def coded(aligned: Aligned) -> np.ndarray:
             paths = aligned.states.cpu().numpy(), aligned.durations.cpu().numpy()
-            rows = zip(recognizer.graphs(said(aligned.batch)), *paths, strict=True)
+            rows = zip(recognizer.graphs(transcripts_of(aligned.batch)), *paths, strict=True)
             return np.stack([coder.of_path(*row) for row in rows])
 
         seen = np.array([-1])
@@ -163,11 +163,8 @@ class StateTying:
         shared = GaussianMixture(len(numbers), own.num_features, 1, own.covariance).to(model.device)
         for size in _BACKOFF_SIZES:
             shared = split_mixture(shared, [size] * len(numbers))
-            stats, _ = shared.total_statistics(
-                (observe(model, batch), columns >= 0, table[columns])
-                for batch, columns, *_ in alignments
-            )
-            update_mixture(shared, stats.all_reduce(), floor)
+            frames = ((x, table[columns]) for x, columns in aligned_frames(model, alignments))
+            update_mixture(shared, accumulate(shared, frames), floor)
         model.emissions = blend_mixtures(own, shared, parents, self.backoff)
 
 

@@ -13,7 +13,7 @@ from adaptkit.data.torchaudio_loader import load_torchaudio
 from adaptkit.features import Batch
 from adaptkit.losses import MCELoss
 from adaptkit.models import GaussianMixture, StateBigram
-from adaptkit.recognition.decoder import said
+from adaptkit.recognition.decoder import transcripts_of
 from adaptkit.training import EMTrainer, GMMRecipe, GradientTrainer, MaskedLosses, TrainingRun
 from benchmarks.harness import Bench, Result, Work, agree, row
 from benchmarks.workloads import Workload, word_loop
@@ -104,7 +104,7 @@ def epoch(bench: Bench) -> Iterator[Result]:
 
         def losses(batch: Batch) -> MaskedLosses:
             values = loss(
-                recognizer, own(batch.features, batch.lengths), batch.lengths, said(batch)
+                recognizer, own(batch.features, batch.lengths), batch.lengths, transcripts_of(batch)
             )
             return MaskedLosses(values, values.isfinite())
 

@@ -14,7 +14,7 @@ from adaptkit.models import load_profiles
 
 
 @pytest.fixture(scope="module")
-def said(digits):
+def transcripts_of(digits):
     return digits.train[:4]
 
 

@@ -20,7 +20,7 @@ from adaptkit.language.usage import WordUsage
 from adaptkit.losses import WordMCELoss
 from adaptkit.models import TimeDelayNetwork
 from adaptkit.recognition import decoder, lattice
-from adaptkit.recognition.decoder import said
+from adaptkit.recognition.decoder import transcripts_of
 from adaptkit.training import (
     EMTrainer,
     GMMRecipe,
@@ -92,9 +92,9 @@ def test_the_contexts_read_off_an_alignment_lead_to_its_own_columns(digits, reco
     batch, units = recognizer.batches(digits.train)[-1], recognizer.model.units
     with torch.no_grad():
         emissions = recognizer.model(batch.features, batch.lengths)
-        paths = recognizer.best_paths(emissions, batch.lengths, said(batch))
+        paths = recognizer.best_paths(emissions, batch.lengths, transcripts_of(batch))
     coder, contexts = ContextCodes(units, cross_word=True), set()
-    for row, graph in enumerate(recognizer.graphs(said(batch))):
+    for row, graph in enumerate(recognizer.graphs(transcripts_of(batch))):
         codes = coder.of_path(graph, paths.states[row].numpy(), paths.durations[row].numpy())
         columns, own = paths.columns[row].numpy(), coder.decode(codes[codes >= 0])
         assert [units.column(*context) for context in own] == columns[codes >= 0].tolist()

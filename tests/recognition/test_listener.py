@@ -20,7 +20,7 @@ def recognizer(digit_model):
 
 
 @pytest.fixture(scope="module")
-def said(digits):
+def transcripts_of(digits):
     return digits.train[:4]
 
 

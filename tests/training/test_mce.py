@@ -7,7 +7,7 @@ import torch
 
 from adaptkit import AcousticModel, Corpus, InputError, Recognizer, train
 from adaptkit.losses import MCELoss, MMILoss, SequenceLoss
-from adaptkit.recognition.decoder import said
+from adaptkit.recognition.decoder import transcripts_of
 from adaptkit.training import (
     EMTrainer,
     GMMRecipe,
@@ -35,7 +35,7 @@ def run(digits, digit_model):
 def total(loss, model, corpus, weights):
     recognizer = Recognizer(model, weights=weights)
     return sum(
-        loss(recognizer, model(b.features, b.lengths), b.lengths, said(b)).sum()
+        loss(recognizer, model(b.features, b.lengths), b.lengths, transcripts_of(b)).sum()
         for b in recognizer.batches(corpus)
     )
 

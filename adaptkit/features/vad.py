@@ -1,4 +1,4 @@
-"""Whether a sound has a voice in it, judged with no model.
+"""Voice activity detection (VAD) that needs no model.
 
 A vowel has harmonics that stand out from the background and move slowly. So the test is a cepstral
 peak (Noll, 1967) of the spectrum above the background, which leaves out a steady hum.
