@@ -1,8 +1,10 @@
 """Ström's experiment on AN4, by cross-validation over the training speakers."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 
+from hydra import compose, initialize_config_module
+from hydra.core.global_hydra import GlobalHydra
+from hydra.utils import instantiate
 from matplotlib.figure import Figure
 
 import adaptkit
@@ -10,9 +12,7 @@ from adaptkit import AcousticModel
 from adaptkit.adaptation import SpeakerSpace
 from adaptkit.data import an4
 from adaptkit.evaluation import Score, compare, pool
-from adaptkit.features import FrontEnd
-from adaptkit.models import RecurrentNetwork
-from adaptkit.training import GMMRecipe, HybridRecipe, Recipe, SATRecipe, TrainingRun
+from adaptkit.training import HybridRecipe, Recipe, SATRecipe, TrainingRun
 from experiments.study import PaperSettings, Study, launch
 
 # The beam is wide, so that pruning plays no part in the comparison.
@@ -31,9 +31,7 @@ class Own(PaperSettings):
 
     network: str = "paper"
     systems: list[str] = field(default_factory=lambda: ["plain", "independent", *METHODS])
-    folds: list[int] = field(
-        default_factory=lambda: [1, 2, 3]
-    )  # PaperSettings were chosen on fold 0.
+    folds: list[int] = field(default_factory=lambda: [1, 2, 3])  # Settings were chosen on fold 0.
     test: bool = False
 
 
@@ -52,21 +50,19 @@ class SharedBase(Recipe):
 
 
 def paper_recipe(study: Study, dimensions: int = 2) -> HybridRecipe:
-    """The same as ``recipe=hybrid recipe/network=paper``."""
-    large = HybridRecipe()
-    optimizer = partial(large.trainer.optimizer, lr=0.01)
-    mixtures = GMMRecipe(
-        front_end=partial(FrontEnd, normalization="none", level=study.settings.level), tying=None
-    )
-    return HybridRecipe(
-        base=SharedBase(replace(large.base, base=mixtures), study),
-        network=RecurrentNetwork,
-        dimensions=dimensions,
-        anonymous=0.0,
-        speeds=(),
-        augment=False,
-        trainer=replace(large.trainer, optimizer=optimizer, epochs=12, mixed_precision=False),
-    )
+    """``recipe=hybrid recipe/network=paper``, at the study's level."""
+    settings = [
+        "recipe=hybrid",
+        "recipe/network=paper",
+        f"recipe.dimensions={dimensions}",
+        f"recipe.base.base.front_end.level={study.settings.level or 'null'}",
+    ]
+    hydra = GlobalHydra.instance()
+    running, hydra.hydra = hydra.hydra, None  # A sweep needs the study's own Hydra back.
+    with initialize_config_module("adaptkit.conf", version_base="1.3"):
+        recipe = instantiate(compose("run", settings).recipe, _convert_="all")
+    GlobalHydra.instance().hydra = running
+    return replace(recipe, base=SharedBase(recipe.base, study))
 
 
 def experiment(study: Study[Own]) -> None:

@@ -53,18 +53,18 @@ def most_rows(item: Item) -> int:
 def reserve_blocks(item: Item, rows: int) -> Blocks:
     arena, real, size = item.arena, item.nothing, (item.states + LANES - 1) // LANES
     return Blocks(
-        size,
-        take(arena, np.int32, size),
-        take(arena, np.int32, size * LANES),
-        take(arena, real, size * item.longest * LANES),
-        take(arena, real, size * LANES),
-        take(arena, np.int32, size + 1),
-        take(arena, np.int32, rows),
-        take(arena, real, rows * LANES),
-        take(arena, np.int64, item.arcs),
-        take(arena, np.int32, item.nodes),
-        take(arena, np.int32, item.arcs),
-        take(arena, real, item.arcs),
+        size=size,
+        kinds=take(arena, np.int32, size),
+        columns=take(arena, np.int32, size * LANES),
+        durations=take(arena, real, size * item.longest * LANES),
+        tails=take(arena, real, size * LANES),
+        first_rows=take(arena, np.int32, size + 1),
+        row_sources=take(arena, np.int32, rows),
+        rows=take(arena, real, rows * LANES),
+        places=take(arena, np.int64, item.arcs),
+        latest_rows=take(arena, np.int32, item.nodes),
+        in_sources=take(arena, np.int32, item.arcs),
+        in_weights=take(arena, real, item.arcs),
     )
 
 

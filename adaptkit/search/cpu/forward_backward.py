@@ -2,7 +2,9 @@
 
 The backward pass hands each node's posterior on to the choices that led there, in proportion to
 their scores, and in float64. So a frame's posteriors sum to 1 however long the input is, and
-blocks with no posterior to speak of cost nothing.
+blocks with no posterior to speak of cost nothing. It does by hand what autograd does for
+``reference.log_partition``: :func:`_leave_junction`, :func:`_end_visits` and :func:`_enter_states`
+undo ``_join``, ``_age`` and ``_enter`` of ``sweep.py``.
 """
 
 from typing import NamedTuple
@@ -60,9 +62,9 @@ class Flow(NamedTuple):
     rows: Pointer  # like Blocks.rows
     joined: Pointer  # (A,) in the order of `in_arcs`
     live: Pointer  # (blocks,) whether `going_on` holds anything
-    shares: Pointer
-    lanes: Pointer
-    listed: Pointer
+    shares: Pointer  # of the choices being weighed; no function reads what another left here
+    lanes: Pointer  # (16,) a vector, to be read lane by lane
+    listed: Pointer  # the rows that `_enter_states` works on
 
 
 @kernel
@@ -94,16 +96,16 @@ def sum_paths(batch: Batch, share: Share, sums: Sums) -> int:
 def _reserve_flow(item: Item, blocks: Blocks, trellis: Trellis, rows: int) -> Flow:
     arena, cells = item.arena, blocks.size * LANES
     return Flow(
-        take(arena, np.float64, 2 * (LANES + trellis.stride)),
-        take(arena, np.float64, cells * (1 + item.longest)),
-        take(arena, np.float64, cells * item.longest),
-        take(arena, np.float64, cells),
-        take(arena, np.float64, rows * LANES),
-        take(arena, np.float64, item.arcs),
-        take(arena, np.int64, blocks.size),
-        take(arena, item.nothing, (rows + item.longest) * LANES + item.arcs),
-        take(arena, np.float64, LANES),
-        take(arena, np.int64, rows),
+        left=take(arena, np.float64, 2 * (LANES + trellis.stride)),
+        going_on=take(arena, np.float64, cells * (1 + item.longest)),
+        ended=take(arena, np.float64, cells * item.longest),
+        stayed=take(arena, np.float64, cells),
+        rows=take(arena, np.float64, rows * LANES),
+        joined=take(arena, np.float64, item.arcs),
+        live=take(arena, np.int64, blocks.size),
+        shares=take(arena, item.nothing, (rows + item.longest) * LANES + item.arcs),
+        lanes=take(arena, np.float64, LANES),
+        listed=take(arena, np.int64, rows),
     )
 
 
@@ -111,10 +113,11 @@ def _reserve_flow(item: Item, blocks: Blocks, trellis: Trellis, rows: int) -> Fl
 def _backward(
     item: Item, blocks: Blocks, trellis: Trellis, flow: Flow, posteriors: Pointer, tiny: float
 ) -> None:
-    # The first four parts of the flow lie end to end, and the rows follow them.
-    fixed = 2 * (1 + trellis.stride // LANES) + blocks.size * (2 + 2 * item.longest)
-    for k in range(fixed + blocks.first_rows[blocks.size]):
-        store(flow.left, k * LANES, 0)
+    _zero(flow.left, 2 * (1 + trellis.stride // LANES))
+    _zero(flow.going_on, blocks.size * (1 + item.longest))
+    _zero(flow.ended, blocks.size * item.longest)
+    _zero(flow.stayed, blocks.size)
+    _zero(flow.rows, blocks.first_rows[blocks.size])
     for k in range(item.arcs):
         flow.joined[k] = 0
     for block in range(blocks.size):
@@ -153,6 +156,12 @@ def _backward(
                 entering = load(record, ENTERING)
                 _enter_states(blocks, flow, before, earlier, block, entered, entering, faintest)
         left, earlier = earlier, left
+
+
+@inline
+def _zero(values: Pointer, vectors: int) -> None:
+    for k in range(vectors):
+        store(values, k * LANES, 0)
 
 
 @inline

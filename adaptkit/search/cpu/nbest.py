@@ -42,18 +42,18 @@ class Endings(NamedTuple):
     capacity: int
     counters: Pointer
     score: Pointer
-    floor: Pointer  # extensions that promise this much have been made; -inf once it is beaten
+    floor: Pointer  # extensions down to this priority have been made; -inf once it is beaten
     string: Pointer  # a 64-bit hash of the labels
     key: Pointer  # and one of the string, the node and the time
     node: Pointer  # N + s for a visit to state s that is known to outlast the table
     time: Pointer
-    arc: Pointer
-    rest: Pointer
-    collision: Pointer
+    arc: Pointer  # its first arc
+    rest: Pointer  # and the ending that follows that
+    collision: Pointer  # the next ending in its bucket
     buckets: Pointer
-    promises: Pointer  # the queue's priorities
-    queued: Pointer
-    found: Pointer
+    priorities: Pointer  # in the queue: each ending's score plus the best way to reach it
+    queued: Pointer  # and those endings
+    found: Pointer  # the endings that have reached the start, best first
     gains: Pointer  # (P, D) the most that a visit's duration score can rise by lasting d + 1 more
 
 
@@ -86,22 +86,22 @@ def _reserve_endings(item: Item, ranks: int) -> Endings:
     found, gains = take(arena, np.int32, ranks), take(arena, np.float64, item.width * item.longest)
     capacity = min(max(room(arena) // _BYTES_EACH, _FEWEST), 1 << 28)
     return Endings(
-        capacity,
-        take(arena, np.int64, 3),
-        take(arena, np.float64, capacity),
-        take(arena, np.float64, capacity),
-        take(arena, np.uint64, capacity),
-        take(arena, np.uint64, capacity),
-        take(arena, np.int32, capacity),
-        take(arena, np.int32, capacity),
-        take(arena, np.int32, capacity),
-        take(arena, np.int32, capacity),
-        take(arena, np.int32, capacity),
-        take(arena, np.int32, 6 * capacity),
-        take(arena, np.float64, capacity + 2),
-        take(arena, np.int32, capacity + 2),
-        found,
-        gains,
+        capacity=capacity,
+        counters=take(arena, np.int64, 3),
+        score=take(arena, np.float64, capacity),
+        floor=take(arena, np.float64, capacity),
+        string=take(arena, np.uint64, capacity),
+        key=take(arena, np.uint64, capacity),
+        node=take(arena, np.int32, capacity),
+        time=take(arena, np.int32, capacity),
+        arc=take(arena, np.int32, capacity),
+        rest=take(arena, np.int32, capacity),
+        collision=take(arena, np.int32, capacity),
+        buckets=take(arena, np.int32, 6 * capacity),
+        priorities=take(arena, np.float64, capacity + 2),
+        queued=take(arena, np.int32, capacity + 2),
+        found=found,
+        gains=gains,
     )
 
 
@@ -136,35 +136,35 @@ def _rehash(endings: Endings, buckets: int) -> None:
 
 
 @inline
-def _push(endings: Endings, promise: float, ending: int) -> None:
+def _push(endings: Endings, priority: float, ending: int) -> None:
     """Among equals the newest goes first, or ties would be explored side by side."""
-    promises, queued = endings.promises, endings.queued
-    if promise >= promises[0]:
-        promises[0], queued[0], promise, ending = promise, ending, promises[0], queued[0]
-        if promise == -np.inf:
+    priorities, queued = endings.priorities, endings.queued
+    if priority >= priorities[0]:
+        priorities[0], queued[0], priority, ending = priority, ending, priorities[0], queued[0]
+        if priority == -np.inf:
             return
     place = endings.counters[_QUEUED] = endings.counters[_QUEUED] + 1
-    while place > 1 and promises[place >> 1] <= promise:
-        promises[place], queued[place] = promises[place >> 1], queued[place >> 1]
+    while place > 1 and priorities[place >> 1] <= priority:
+        priorities[place], queued[place] = priorities[place >> 1], queued[place >> 1]
         place >>= 1
-    promises[place], queued[place] = promise, ending
+    priorities[place], queued[place] = priority, ending
 
 
 @inline
 def _pop(endings: Endings) -> tuple[float, Any]:
-    """The best promise and its ending. The promise is ``-inf`` if none is left."""
-    promises, queued, last = endings.promises, endings.queued, endings.counters[_QUEUED]
-    if last == 0 or promises[0] >= promises[1]:
-        best, promises[0] = promises[0], -np.inf
+    """The best priority and its ending. The priority is ``-inf`` if none is left."""
+    priorities, queued, last = endings.priorities, endings.queued, endings.counters[_QUEUED]
+    if last == 0 or priorities[0] >= priorities[1]:
+        best, priorities[0] = priorities[0], -np.inf
         return best, np.int64(queued[0])
-    best, ending, place, child = promises[1], np.int64(queued[1]), 1, 2
+    best, ending, place, child = priorities[1], np.int64(queued[1]), 1, 2
     while child < last:
-        child += promises[child + 1] > promises[child]
-        if promises[child] < promises[last] or child == last:
+        child += priorities[child + 1] > priorities[child]
+        if priorities[child] < priorities[last] or child == last:
             break
-        promises[place], queued[place] = promises[child], queued[child]
+        priorities[place], queued[place] = priorities[child], queued[child]
         place, child = child, 2 * child
-    promises[place], queued[place] = promises[last], queued[last]
+    priorities[place], queued[place] = priorities[last], queued[last]
     endings.counters[_QUEUED] = last - 1
     return best, ending
 
@@ -172,7 +172,7 @@ def _pop(endings: Endings) -> tuple[float, Any]:
 @inline
 def _add(
     endings: Endings,
-    promise: float,
+    priority: float,
     score: float,
     string: np.uint64,
     node: int,
@@ -196,7 +196,7 @@ def _add(
     endings.node[new], endings.time[new], endings.arc[new] = node, time, arc
     endings.rest[new], endings.collision[new], bucket[0] = rest, bucket[0], new
     endings.key[new], endings.counters[_STORED] = key, new + 1
-    _push(endings, promise, new)
+    _push(endings, priority, new)
 
 
 @inline
@@ -204,10 +204,9 @@ def _search(
     item: Item, blocks: Blocks, trellis: Trellis, endings: Endings, top: float, wanted: int
 ) -> int:
     """Find the best strings' paths. Returns how many there are, or -1 if there is no room."""
-    leaving, stride, shifts = trellis.leaving, trellis.stride, trellis.shifts
     start, nodes, longest, ranks = item.states, item.nodes, item.longest, 0
     endings.counters[_STORED] = endings.counters[_QUEUED] = 0
-    endings.promises[0] = -np.inf
+    endings.priorities[0] = -np.inf
     _rehash(endings, _FEWEST)
     for column in range(item.width):
         endings.gains[column * longest] = np.nan
@@ -217,67 +216,85 @@ def _search(
         best, current = _pop(endings)
         if best == -np.inf:
             break
-        node, t = np.int64(endings.node[current]), np.int64(endings.time[current])
-        score, string = endings.score[current], endings.string[current]
-        ceiling = endings.floor[current]
-        if ceiling == -np.inf:
+        node = np.int64(endings.node[current])
+        if endings.floor[current] == -np.inf:
             continue
         if node == start:
             endings.found[ranks] = current
             endings.score[current] = np.inf  # Nothing can bring the string back.
             ranks += 1
             continue
-        # Most extensions are hopeless. Make those within twice the distance searched so far,
-        # and come back for the others if the search ever gets down to them.
-        floor, later, outlasts = best - abs(top - best) - _MARGIN, -np.inf, node >= nodes
-        node -= nodes * outlasts
-        column = item.columns[node] if node < start else -1
-        first, last = item.in_offsets[node], item.in_offsets[node + 1]
+        node -= nodes * (node >= nodes)
+        ways = item.in_offsets[node + 1] - item.in_offsets[node]
         stored, buckets = endings.counters[_STORED], endings.counters[_MASK] + 1
-        if stored + longest * (last - first) + 1 > endings.capacity:
+        if stored + longest * ways + 1 > endings.capacity:
             return -1
         if 3 * stored > buckets:
             _rehash(endings, 2 * buckets)
-
-        if node < start and t > longest:
-            emitted = item.emissions[(t - 1) * item.width + column] - shifts[t - 1]
-            longer = score + emitted + item.tails[column]
-            promise = longer + leaving[(t - 1) * stride + node]
-            if promise < floor:
-                later = promise
-            elif promise < ceiling:
-                target = node + nodes if longest > 1 else node
-                _add(endings, promise, longer, string, target, t - 1, -1, current)
-        for d in range(1 if node > start else longest if longest < t else t):
-            time, reached = t, score
-            if node < start:
-                time = t - 1 - d
-                score += item.emissions[time * item.width + column] - shifts[time]
-                reached = score + item.durations[column * longest + d]
-                if outlasts and d < longest - 1:
-                    continue
-            for k in range(first, last):
-                source, extended = np.int64(blocks.in_sources[k]), reached + blocks.in_weights[k]
-                promise = extended + leaving[time * stride + source]
-                if promise < floor:
-                    later = promise if promise > later else later
-                elif promise < ceiling:
-                    arc = np.int64(item.in_arcs[k])
-                    label = np.int64(item.labels[arc])
-                    spelled = string if label < 0 else _mix(string, label)
-                    _add(endings, promise, extended, spelled, source, time, arc, current)
-            if node < start and d < longest - 1:
-                # A longer visit is one that could have ended here, so the trellis bounds it too.
-                # The allowance is for rounding.
-                earlier = leaving[time * stride + node]
-                bound = score + earlier * (1 - 1e-5) + _gains(item, endings, column)[d] + 0.01
-                if bound < floor:
-                    later = larger(bound, later)
-                    break
+        # Most extensions are hopeless. Make those within twice the distance searched so far,
+        # and come back for the others if the search ever gets down to them.
+        floor = best - abs(top - best) - _MARGIN
+        later = _extend(item, blocks, trellis, endings, current, floor)
         if later > -np.inf:
             endings.floor[current] = floor
             _push(endings, later, current)
     return ranks
+
+
+@inline
+def _extend(
+    item: Item, blocks: Blocks, trellis: Trellis, endings: Endings, current: int, floor: float
+) -> float:
+    """Lengthen an ending backwards by a visit and an arc, in each new way that reaches ``floor``.
+
+    Returns:
+        A bound on the priority of the ways that are left for later.
+    """
+    leaving, stride, shifts = trellis.leaving, trellis.stride, trellis.shifts
+    start, nodes, longest, later = item.states, item.nodes, item.longest, -np.inf
+    node, t = np.int64(endings.node[current]), np.int64(endings.time[current])
+    score, string, ceiling = endings.score[current], endings.string[current], endings.floor[current]
+    outlasts = node >= nodes
+    node -= nodes * outlasts
+    column = item.columns[node] if node < start else -1
+    first, last = item.in_offsets[node], item.in_offsets[node + 1]
+
+    if node < start and t > longest:
+        emitted = item.emissions[(t - 1) * item.width + column] - shifts[t - 1]
+        longer = score + emitted + item.tails[column]
+        priority = longer + leaving[(t - 1) * stride + node]
+        if priority < floor:
+            later = priority
+        elif priority < ceiling:
+            target = node + nodes if longest > 1 else node
+            _add(endings, priority, longer, string, target, t - 1, -1, current)
+    for d in range(1 if node > start else longest if longest < t else t):
+        time, reached = t, score
+        if node < start:
+            time = t - 1 - d
+            score += item.emissions[time * item.width + column] - shifts[time]
+            reached = score + item.durations[column * longest + d]
+            if outlasts and d < longest - 1:
+                continue
+        for k in range(first, last):
+            source, extended = np.int64(blocks.in_sources[k]), reached + blocks.in_weights[k]
+            priority = extended + leaving[time * stride + source]
+            if priority < floor:
+                later = priority if priority > later else later
+            elif priority < ceiling:
+                arc = np.int64(item.in_arcs[k])
+                label = np.int64(item.labels[arc])
+                spelled = string if label < 0 else _mix(string, label)
+                _add(endings, priority, extended, spelled, source, time, arc, current)
+        if node < start and d < longest - 1:
+            # A longer visit is one that could have ended here, so the trellis bounds it too.
+            # The allowance is for rounding.
+            earlier = leaving[time * stride + node]
+            bound = score + earlier * (1 - 1e-5) + _gains(item, endings, column)[d] + 0.01
+            if bound < floor:
+                later = larger(bound, later)
+                break
+    return later
 
 
 @inline

@@ -61,6 +61,7 @@ class _Group(NamedTuple):
     emitted: np.ndarray  # (frames, S)
     alphas: np.ndarray  # (frames, S), each frame's summing to 1
     betas: np.ndarray  # (2, S)
+    occupied: np.ndarray  # (S,) one frame's posteriors
     peaks: np.ndarray  # (frames,) what was taken from the log emissions
     totals: np.ndarray  # (frames,) what the alphas were divided by
     ending: np.ndarray  # (1,) the probability of ending after the last frame
@@ -135,11 +136,23 @@ def _group(problem: Problem, result: Partition, model: _Model, items: np.ndarray
     taken = lanes(len(model.sources) + 2 * states)
     taken.fill(0)
     return _Group(
-        *(len(items), frames, width, len(result.emissions) > 0),
-        *(emissions, result.emissions.numpy(), items * emissions.shape[1] * width),
-        np.pad(lengths, (0, LANES - len(items))).astype(emissions.dtype),
-        *(lanes(frames, states), lanes(frames, states), lanes(2, states)),
-        *(lanes(frames), lanes(frames), lanes(), lanes(), taken),
+        size=len(items),
+        frames=frames,
+        width=width,
+        counts=len(result.emissions) > 0,
+        emissions=emissions,
+        posteriors=result.emissions.numpy(),
+        starts=items * emissions.shape[1] * width,
+        lengths=np.pad(lengths, (0, LANES - len(items))).astype(emissions.dtype),
+        emitted=lanes(frames, states),
+        alphas=lanes(frames, states),
+        betas=lanes(2, states),
+        occupied=lanes(states),
+        peaks=lanes(frames),
+        totals=lanes(frames),
+        ending=lanes(),
+        doubt=lanes(),
+        taken=taken,
     )
 
 
@@ -224,7 +237,7 @@ def _backward(model: _Model, group: _Group) -> None:
             beta = load(betas, place) * scale
             doubt += _FLOOR * beta * share
             onward, posterior = beta * share * load(emitted, place), beta * load(alphas, place)
-            store(emitted, place, where(posterior > 1e-18, posterior, 0))
+            store(group.occupied, place, where(posterior > 1e-18, posterior, 0))
             if t == 0:
                 store(beginning, place, onward)
                 continue
@@ -236,6 +249,6 @@ def _backward(model: _Model, group: _Group) -> None:
         for lane in range(group.size if group.counts else 0):
             frame = group.posteriors + (group.starts[lane] + t * group.width)
             for state in range(model.states):
-                frame[model.columns[state]] += emitted[state * LANES + lane]
+                frame[model.columns[state]] += group.occupied[state * LANES + lane]
         betas, earlier = earlier, betas
     store(group.doubt, 0, doubt)

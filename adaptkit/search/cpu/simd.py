@@ -2,8 +2,30 @@
 
 The searches spell their vectors out, since loops that are left to the compiler to vectorise
 take far longer to compile, and spend most of a short run on prologues and remainders.
-Arithmetic and comparisons work lane by lane, and a scalar operand stands for 16 copies of itself.
-Nothing assumes finite input: log zero is ``-inf`` throughout.
+
+To read or write a kernel, this is all that is needed. A ``Vector`` is a value, like a float: 16
+*lanes* of one number type, held in registers. It exists only inside compiled code.
+
+===========================  =========================================================
+In a kernel                  In numpy, with ``v`` and ``w`` arrays of 16
+===========================  =========================================================
+``load(p, i)``               ``p[i : i + 16]``, for a ``Pointer`` of ``memory.py``
+``store(p, i, v)``           ``p[i : i + 16] = v``
+``gather(p, indices)``       ``p[indices[:16]]``
+``splat(x)``                 ``np.full(16, x)``. A scalar operand is splatted unasked
+``v + w``, ``v > w``, ...    The same. A comparison gives a mask
+``maximum``, ``where``       The same, but ``maximum(v, w)`` is ``w`` if either is NaN
+``exp``, ``log``             The same, but ``exp`` is only for ``v <= 0``
+``slide(v, w)``              ``[v[15], *w[:15]]``: each state's predecessor
+``bits(mask)``               An integer with bit ``k`` set if ``mask[k]``
+``first_lane(mask)``         ``mask.argmax()``
+``largest_lane(v)``          ``v.max()``, and ``sum_of_lanes(v)`` is ``v.sum()``
+``choose(c, a, b)``          ``a if c else b`` for scalars, with no branch
+===========================  =========================================================
+
+No index is checked, so arrays are padded to whole vectors. Nothing assumes finite input: log zero
+is ``-inf`` throughout. The rest of this file only teaches these to numba. Each ``@intrinsic`` gives
+its signature and a function that writes the few LLVM instructions.
 """
 
 import math

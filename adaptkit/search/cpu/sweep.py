@@ -2,6 +2,10 @@
 
 Each frame's emissions are shifted so that the best visit under way stays near zero, and so
 float32 lasts for any length of input.
+
+This is ``reference._sweep``, a block of 16 states at a time. :func:`_join` is its
+``through_junctions``, :func:`_enter` its ``arrivals``, and :func:`_age` the lines on ``under_way``.
+``summing`` stands for its ``reduce``: a log-sum if true, and otherwise a maximum.
 """
 
 from typing import NamedTuple
@@ -14,6 +18,7 @@ from adaptkit.search.cpu.items import Item
 from adaptkit.search.cpu.memory import Pointer, take
 from adaptkit.search.cpu.simd import (
     LANES,
+    Vector,
     bits,
     exp,
     gather,
@@ -49,13 +54,13 @@ def reserve_trellis(item: Item, blocks: Blocks, summing: bool, keep: bool) -> Tr
     arena, real, frames = item.arena, item.nothing, item.frames if keep else 2
     stride = (item.nodes + LANES - 1) // LANES * LANES
     return Trellis(
-        stride,
-        -1 if keep else 1,
-        take(arena, real, (frames + 1) * stride),
-        take(arena, real, item.frames),
-        take(arena, np.uint16, 0 if summing else frames * blocks.size),
-        take(arena, real, frames * blocks.size * RECORD if summing else 0),
-        take(arena, real, blocks.size * item.longest * LANES),
+        stride=stride,
+        wrap=-1 if keep else 1,
+        leaving=take(arena, real, (frames + 1) * stride),
+        shifts=take(arena, real, item.frames),
+        stayed=take(arena, np.uint16, 0 if summing else frames * blocks.size),
+        records=take(arena, real, frames * blocks.size * RECORD if summing else 0),
+        under_way=take(arena, real, blocks.size * item.longest * LANES),
     )
 
 
@@ -64,7 +69,7 @@ def sweep(item: Item, blocks: Blocks, trellis: Trellis, summing: bool) -> float:
     """Returns the end node's shifted score, or NaN if the graph uses a NaN or ``+inf``."""
     if not arrange(item, blocks):
         return np.nan
-    nothing, span, rows = splat(item.nothing), item.longest * LANES, blocks.rows
+    nothing = splat(item.nothing)
     for k in range(blocks.size * item.longest):
         store(trellis.under_way, k * LANES, nothing)
     for k in range(trellis.stride // LANES):
@@ -87,28 +92,9 @@ def sweep(item: Item, blocks: Blocks, trellis: Trellis, summing: bool) -> float:
         peak = previous = nothing
 
         for block in range(blocks.size):
-            s, kind, own = block * LANES, blocks.kinds[block], blocks.first_rows[block]
-            current, last = load(before, s), blocks.first_rows[block + 1]
-            neighbors = slide(previous, current)
-            onward = neighbors + load(rows, (own + 1) * LANES)
-            looped = current + load(rows, (own + 2) * LANES)
-            entering, skipping = maximum(onward, looped), nothing
-            if kind & SKIPS:
-                skipping = slide(slide(previous, previous), neighbors) + load(rows, own * LANES)
-                entering = maximum(skipping, entering)
-            previous = current
-            for row in range(own + 3, last):
-                offer = before[blocks.row_sources[row]] + load(rows, row * LANES)
-                entering = maximum(offer, entering)
-            if summing and kind & MERGES:
-                total = exp(onward - entering) + exp(looped - entering)
-                if kind & SKIPS:
-                    total += exp(skipping - entering)
-                for row in range(own + 3, last):
-                    offer = before[blocks.row_sources[row]] + load(rows, row * LANES)
-                    total += exp(offer - entering)
-                entering += log(total)
-
+            s, kind = block * LANES, blocks.kinds[block]
+            current = load(before, s)
+            entering, previous = _enter(item, blocks, before, block, previous, summing), current
             if kind & RUN:
                 emitted = load(frame, blocks.columns[s])
             else:
@@ -116,45 +102,91 @@ def sweep(item: Item, blocks: Blocks, trellis: Trellis, summing: bool) -> float:
             alarm = where(emitted < np.inf, alarm, 0)  # A maximum would hide a NaN.
             emitted = emitted - shift
 
-            if not (summing or item.longest > 1 or kind & TAILS):  # A plain HMM has no visits.
-                entering += emitted
-                peak = maximum(entering, peak)
-                store(after, s, entering + load(blocks.durations, s))
+            if summing or item.longest > 1 or kind & TAILS:
+                leaving, best = _age(item, blocks, trellis, block, cell, entering, emitted, summing)
+            else:  # A plain HMM has no visits to keep.
+                best = entering + emitted
+                leaving = best + load(blocks.durations, s)
                 trellis.stayed[cell + block] = 0
-                continue
-
-            # Every visit grows a frame older.
-            visits, table = trellis.under_way + block * span, blocks.durations + block * span
-            younger, best, strongest, oldest = entering, nothing, nothing, span - LANES
-            for d in range(item.longest - 1):
-                visit, younger = younger + emitted, load(visits, d * LANES)
-                store(visits, d * LANES, visit)
-                best = maximum(visit + load(table, d * LANES), best)
-                strongest = maximum(visit, strongest)
-            staying = load(visits, oldest) + load(blocks.tails, s)
-            lasting = maximum(staying, younger)
-            if not summing:
-                trellis.stayed[cell + block] = bits(staying > younger)
-            elif kind & TAILS:
-                lasting += log(1 + exp(where(staying > younger, younger, staying) - lasting))
-            lasting += emitted
-            store(visits, oldest, lasting)
-            best = maximum(lasting + load(table, oldest), best)
-            peak = maximum(maximum(lasting, strongest), peak)
-
-            if summing:
-                record = trellis.records + (cell + block) * RECORD
-                store(record, ENTERING, entering)
-                store(record, EMITTED, emitted)
-                store(record, LASTING, lasting)
-                if oldest:
-                    total = exp(lasting + load(table, oldest) - best)
-                    for d in range(item.longest - 1):
-                        total += exp(load(visits, d * LANES) + load(table, d * LANES) - best)
-                    best += log(total)
-            store(after, s, best)
+            store(after, s, leaving)
+            peak = maximum(best, peak)
         after[item.states] = item.nothing
     return np.nan if bits(alarm > nothing) else before[item.nodes - 1]
+
+
+@inline
+def _enter(
+    item: Item, blocks: Blocks, leaving: Pointer, block: int, previous: Vector, summing: bool
+) -> Vector:
+    """The score of entering a block's states. ``previous`` is ``leaving`` of the block before."""
+    kind, own, last = blocks.kinds[block], blocks.first_rows[block], blocks.first_rows[block + 1]
+    rows, current = blocks.rows, load(leaving, block * LANES)
+    neighbors = slide(previous, current)
+    onward = neighbors + load(rows, (own + 1) * LANES)
+    looped = current + load(rows, (own + 2) * LANES)
+    entering, skipping = maximum(onward, looped), splat(item.nothing)
+    if kind & SKIPS:
+        skipping = slide(slide(previous, previous), neighbors) + load(rows, own * LANES)
+        entering = maximum(skipping, entering)
+    for row in range(own + 3, last):
+        entering = maximum(leaving[blocks.row_sources[row]] + load(rows, row * LANES), entering)
+    if summing and kind & MERGES:
+        total = exp(onward - entering) + exp(looped - entering)
+        if kind & SKIPS:
+            total += exp(skipping - entering)
+        for row in range(own + 3, last):
+            total += exp(leaving[blocks.row_sources[row]] + load(rows, row * LANES) - entering)
+        entering += log(total)
+    return entering
+
+
+@inline
+def _age(
+    item: Item,
+    blocks: Blocks,
+    trellis: Trellis,
+    block: int,
+    cell: int,
+    entering: Vector,
+    emitted: Vector,
+    summing: bool,
+) -> tuple[Vector, Vector]:
+    """Make a block's visits a frame older. ``cell`` is where the trellis keeps the frame's blocks.
+
+    Returns:
+        The score of leaving each state after this frame, and that of its best visit under way.
+    """
+    span, nothing = item.longest * LANES, splat(item.nothing)
+    visits, table = trellis.under_way + block * span, blocks.durations + block * span
+    younger, leaving, best, oldest = entering, nothing, nothing, span - LANES
+    for d in range(item.longest - 1):
+        visit, younger = younger + emitted, load(visits, d * LANES)
+        store(visits, d * LANES, visit)
+        leaving = maximum(visit + load(table, d * LANES), leaving)
+        best = maximum(visit, best)
+
+    # The last place holds all the visits of D frames or more, which the tail continues.
+    staying = load(visits, oldest) + load(blocks.tails, block * LANES)
+    lasting = maximum(staying, younger)
+    if not summing:
+        trellis.stayed[cell + block] = bits(staying > younger)
+    elif blocks.kinds[block] & TAILS:
+        lasting += log(1 + exp(where(staying > younger, younger, staying) - lasting))
+    lasting += emitted
+    store(visits, oldest, lasting)
+    leaving = maximum(lasting + load(table, oldest), leaving)
+
+    if summing:
+        record = trellis.records + (cell + block) * RECORD
+        store(record, ENTERING, entering)
+        store(record, EMITTED, emitted)
+        store(record, LASTING, lasting)
+        if oldest:
+            total = exp(lasting + load(table, oldest) - leaving)
+            for d in range(item.longest - 1):
+                total += exp(load(visits, d * LANES) + load(table, d * LANES) - leaving)
+            leaving += log(total)
+    return leaving, maximum(lasting, best)
 
 
 @inline

@@ -3,9 +3,9 @@
 import numpy as np
 
 from adaptkit.search.cpu.simd import LANES
+from adaptkit.search.tree.acoustic_look_ahead import WINDOW
 from adaptkit.search.tree.chains import CHAIN
 from adaptkit.search.tree.lattices import TreeSearch
-from adaptkit.search.tree.outlook import WINDOW
 from adaptkit.search.tree.space import Task
 
 
@@ -42,8 +42,10 @@ class Follower:
 
     def _labels(self) -> list[int]:
         space, labels = self._space, []
-        hopes = space.hopes[: CHAIN * LANES * space.progress[0]["blocks"]]
-        point = space.origins[hopes.argmax()] if hopes.max(initial=-np.inf) > -np.inf else 0
+        priorities = space.priorities[: CHAIN * LANES * space.progress[0]["blocks"]]
+        point = (
+            space.origins[priorities.argmax()] if priorities.max(initial=-np.inf) > -np.inf else 0
+        )
         while point:
             link = space.links[self._best_links[point]]
             point = link["source"]

@@ -17,9 +17,9 @@ from adaptkit.search.cpu.memory import check_memory
 from adaptkit.search.cpu.simd import LANES
 from adaptkit.search.cpu.threads import share_out
 from adaptkit.search.graph import Graph
+from adaptkit.search.tree.acoustic_look_ahead import stages_of
 from adaptkit.search.tree.chains import chain_up
 from adaptkit.search.tree.look_ahead import empty_tables, rank_arcs
-from adaptkit.search.tree.outlook import stages_of
 from adaptkit.search.tree.space import DONE, NEEDS_SLOTS, UNDEFINED, Space, Task, new_space
 from adaptkit.search.tree.tokens import pass_tokens
 

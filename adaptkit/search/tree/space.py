@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from adaptkit.search.cpu.simd import LANES
+from adaptkit.search.tree.acoustic_look_ahead import WINDOW
 from adaptkit.search.tree.chains import CHAIN
-from adaptkit.search.tree.outlook import WINDOW
 
 # How a pass can end.
 DONE, UNDEFINED, NEEDS_SLOTS, NEEDS_LINKS = range(4)
@@ -64,12 +64,12 @@ class Space(NamedTuple):
     most_links: int
     progress: np.ndarray  # one _PROGRESS
     frame: np.ndarray  # (P,) the coming frame's scores
-    prospects: np.ndarray  # (1 + P + 16,) the same with their outlooks, after that of JUNCTION
-    outlooks: np.ndarray  # (WINDOW + 2, P + 16)
+    frame_ahead: np.ndarray  # (1 + P + 16,) JUNCTION's look-ahead, then the same with theirs
+    estimates: np.ndarray  # (WINDOW + 2, P + 16) the acoustic look-ahead
     onward: np.ndarray  # (P,) scratch
     alive: np.ndarray  # (blocks,) a bit for each slot
     scores: np.ndarray  # (blocks, CHAIN, 16)
-    hopes: np.ndarray  # the same, with their outlooks
+    priorities: np.ndarray  # the same, with their acoustic look-ahead
     origins: np.ndarray  # the same, for the point at which each path last left a junction
     columns: np.ndarray  # the same
     leaves: np.ndarray  # (slots,) what leaving the chain adds
@@ -90,12 +90,12 @@ def new_space(slots: int, links: int, width: int) -> Space:
         most_links=links,
         progress=np.zeros(1, _PROGRESS),
         frame=np.zeros(width, real),
-        prospects=np.zeros(1 + width + LANES, real),
-        outlooks=np.zeros((WINDOW + 2) * (width + LANES), real),
+        frame_ahead=np.zeros(1 + width + LANES, real),
+        estimates=np.zeros((WINDOW + 2) * (width + LANES), real),
         onward=np.zeros(width, real),
         alive=np.zeros(slots // LANES, np.int64),
         scores=np.full(CHAIN * slots, -np.inf, real),
-        hopes=np.full(CHAIN * slots, -np.inf, real),
+        priorities=np.full(CHAIN * slots, -np.inf, real),
         origins=np.zeros(CHAIN * slots, whole),
         columns=np.zeros(CHAIN * slots, whole),
         leaves=np.zeros(slots, real),

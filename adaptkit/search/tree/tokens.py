@@ -4,7 +4,8 @@ A token is a chain of the graph with a state of the automaton, its history. Toke
 slots for life, 16 to a block, so that vector instructions move them all through a frame. Only
 those that leave their chains are handled one by one. Each arrival at a junction is written down
 as a link to a node of the lattice. Scores are less each frame's best, to stay near zero, and
-include what the look-ahead has charged. Pruning goes by hopes, which are scores plus outlooks.
+include what the language model's look-ahead has charged. Pruning goes by priorities, which are
+scores plus the acoustic look-ahead.
 """
 
 from typing import Any
@@ -26,9 +27,9 @@ from adaptkit.search.cpu.simd import (
     store,
     where,
 )
+from adaptkit.search.tree.acoustic_look_ahead import WINDOW, Stages, best_by_stage, look_ahead
 from adaptkit.search.tree.chains import CHAIN, JUNCTION, Chains
 from adaptkit.search.tree.look_ahead import Ranked, Tables, forget, is_full, scatter, table_for
-from adaptkit.search.tree.outlook import WINDOW, Stages, best_by_stage, look_ahead
 from adaptkit.search.tree.space import BINS, DONE, NEEDS_LINKS, NEEDS_SLOTS, UNDEFINED, Space, Task
 
 _NOTHING = np.float32(-np.inf)
@@ -99,22 +100,22 @@ def _search(
 @inline
 def _next_frame(task: Task, stages: Stages, space: Space) -> np.float32:
     """Fetch the frame's scores and set its beam. Returns the cutoff for the frame before."""
-    now, frame, prospects = space.progress[0], space.frame, space.prospects + 1
+    now, frame, frame_ahead = space.progress[0], space.frame, space.frame_ahead + 1
     if now.time == task.frames:
-        now.beam, prospects[JUNCTION] = np.inf, 0
+        now.beam, frame_ahead[JUNCTION] = np.inf, 0
         for column in range(task.width):
-            frame[column] = prospects[column] = _NOTHING
+            frame[column] = frame_ahead[column] = _NOTHING
         return _NOTHING
     emissions, defined = task.emissions + now.time * task.width, True
     if now.time % WINDOW == 0:
         rest = task.frames - now.time
-        look_ahead(stages, emissions, rest, task.stays, task.leaves, space.outlooks, space.onward)
-    outlook, shift = space.outlooks + now.time % WINDOW * (task.width + LANES), now.shift
+        look_ahead(stages, emissions, rest, task.stays, task.leaves, space.estimates, space.onward)
+    estimate, shift = space.estimates + now.time % WINDOW * (task.width + LANES), now.shift
     for column in range(task.width):
         frame[column] = score = emissions[column] + task.stays[column] - shift
-        prospects[column] = score + outlook[column]
+        frame_ahead[column] = score + estimate[column]
         defined &= emissions[column] < np.inf
-    prospects[JUNCTION] = best_by_stage(stages, prospects, space.onward)
+    frame_ahead[JUNCTION] = best_by_stage(stages, frame_ahead, space.onward)
     if not defined:
         now.outcome = UNDEFINED
     now.beam = min(task.beam, now.beam * _RECOVERY)
@@ -131,7 +132,7 @@ def _beam_that_keeps(space: Space, count: int) -> np.float32:
         for step in range(BINS):
             histogram[step] = 0
         for block in range(now.blocks):
-            scores = space.hopes + block * _BLOCK
+            scores = space.priorities + block * _BLOCK
             top = maximum(maximum(load(scores, 0), load(scores, LANES)), load(scores, 2 * LANES))
             behind = where(top > _NOTHING, now.best - top, -1)
             if not counting:
@@ -150,7 +151,7 @@ def _beam_that_keeps(space: Space, count: int) -> np.float32:
 @inline
 def _advance(space: Space, cutoff: float) -> int:
     """Prune the tokens, list those that may leave their chains, and take all through the frame."""
-    now, frame, prospects = space.progress[0], space.frame, space.prospects + 1
+    now, frame, frame_ahead = space.progress[0], space.frame, space.frame_ahead + 1
     peak, leavers, blocks = splat(_NOTHING), 0, 0
     for block in range(now.blocks):
         if not space.alive[block]:
@@ -163,8 +164,8 @@ def _advance(space: Space, cutoff: float) -> int:
         )
         leaving = load(scores, _BLOCK - LANES) + load(space.leaves, first)
         store(space.lanes, 0, leaving)
-        hopes = space.hopes + place
-        lanes = bits(load(hopes, _BLOCK - LANES) > cutoff)
+        priorities = space.priorities + place
+        lanes = bits(load(priorities, _BLOCK - LANES) > cutoff)
         while lanes:
             lane, leaver = lowest_bit(lanes), space.leavers[leavers]
             leaver.slot, leaver.score = first + lane, space.lanes[lane]
@@ -175,15 +176,15 @@ def _advance(space: Space, cutoff: float) -> int:
         for state in range(CHAIN):
             row = state * LANES
             staying, origin = load(scores, row), load(origins, row)
-            hopeful = load(hopes, row) > cutoff
-            kept |= bits(hopeful)
-            staying = where(hopeful, staying, _NOTHING)
+            viable = load(priorities, row) > cutoff
+            kept |= bits(viable)
+            staying = where(viable, staying, _NOTHING)
             score = maximum(before, staying)
-            hope = score + gather(prospects, columns + row)
+            priority = score + gather(frame_ahead, columns + row)
             store(scores, row, score + gather(frame, columns + row))
-            store(hopes, row, hope)
+            store(priorities, row, priority)
             store(origins, row, where(before > staying, earlier, origin))
-            before, earlier, peak = staying, origin, maximum(hope, peak)
+            before, earlier, peak = staying, origin, maximum(priority, peak)
         lanes, space.alive[block] = space.alive[block] & ~kept, kept
         while lanes:
             _release(space, first + lowest_bit(lanes))
@@ -195,10 +196,10 @@ def _advance(space: Space, cutoff: float) -> int:
 
 @inline
 def _best_exit(task: Task, chains: Chains, space: Space, node: int) -> np.float32:
-    """The most that an exit adds to a hope, if the automaton charges nothing more."""
+    """The most that an exit adds to a priority, if the automaton charges nothing more."""
     own, best = chains.nodes[node], _NOTHING
     for way in range(own.first_exit, own.first_exit + own.num_exits):
-        best = larger(task.weights[way] + space.prospects[1 + chains.columns[way]], best)
+        best = larger(task.weights[way] + space.frame_ahead[1 + chains.columns[way]], best)
     return best
 
 
@@ -207,13 +208,13 @@ def _leave(
     task: Task, chains: Chains, tables: Tables, space: Space, token: Any, score: float, origin: int
 ) -> None:
     """Take every exit of a token's node that keeps the path within the beam."""
-    now, own, prospects = space.progress[0], chains.nodes[token.node], space.prospects + 1
+    now, own, frame_ahead = space.progress[0], chains.nodes[token.node], space.frame_ahead + 1
     history, table = token.history, token.table
     score -= task.scale * tables.charges[table - 1]
     for group in range((own.num_exits + LANES - 1) // LANES):
         first, cell = own.first_exit + group * LANES, table + group * LANES
         offers = load(tables.charges, cell) * task.scale + load(task.weights, first) + score
-        lanes = bits(offers + gather(prospects, chains.columns + first) > now.best - now.beam)
+        lanes = bits(offers + gather(frame_ahead, chains.columns + first) > now.best - now.beam)
         lanes &= (1 << min(own.num_exits - group * LANES, LANES)) - 1
         store(space.lanes, 0, offers)
         while lanes:
@@ -223,7 +224,7 @@ def _leave(
             if way.target < chains.start:
                 state = token.state if state < 0 else state
                 _enter(task, chains, space, way.target, history, state, offer, origin)
-            elif offer + prospects[JUNCTION] > now.best - _JUNCTION_BEAM * now.beam and (
+            elif offer + frame_ahead[JUNCTION] > now.best - _JUNCTION_BEAM * now.beam and (
                 way.target < chains.end or now.time == task.frames
             ):
                 state = history if way.label < 0 else state
@@ -267,12 +268,15 @@ def _enter(
         space.leaves[slot] = leave
     place = slot // LANES * _BLOCK + own.entry * LANES + (slot & (LANES - 1))
     column = own.columns[0]
-    score, hope = score + space.frame[column], score + space.prospects[1 + column]
+    score, priority = score + space.frame[column], score + space.frame_ahead[1 + column]
     space.origins[place] = choose(
         score > space.scores[place], np.int32(origin), space.origins[place]
     )
     space.scores[place] = larger(score, space.scores[place])
-    space.hopes[place], now.best = larger(hope, space.hopes[place]), larger(hope, now.best)
+    space.priorities[place], now.best = (
+        larger(priority, space.priorities[place]),
+        larger(priority, now.best),
+    )
 
 
 @inline

@@ -1,7 +1,7 @@
 """Acoustic look-ahead: how well a path in each column can do in the frames to come.
 
-Paths are judged by their score plus this outlook, so one that is about to fail is never made.
-The outlook is the backward Viterbi score in a far smaller graph, in which a column can be followed
+Paths are pruned by their score plus this estimate, so one that is about to fail is never made.
+It is the backward Viterbi score in a far smaller graph, in which a column can be followed
 by any column of the next stage (Nolden, Schlüter and Ney, "Acoustic look-ahead for more efficient
 decoding in LVCSR"). It guides the pruning and is no part of any score.
 """
@@ -16,9 +16,9 @@ from adaptkit.search.cpu.memory import Pointer
 from adaptkit.search.cpu.simd import LANES, largest_lane, load, maximum, splat, store, where
 
 WINDOW = 16
-"""Outlooks are made for this many frames at a time."""
+"""Estimates are made for this many frames at a time."""
 
-# How many frames past its window an outlook sees.
+# How many frames past its window an estimate sees.
 _HORIZON = 12
 _NOTHING, _WORST = np.float32(-np.inf), np.float32(-1e4)
 
@@ -63,17 +63,17 @@ def look_ahead(
     frames: int,
     stays: Pointer,
     leaves: Pointer,
-    outlooks: Pointer,
+    estimates: Pointer,
     onward: Pointer,
 ) -> None:
-    """Fill ``outlooks (WINDOW + 2, P + 16)`` for the first of ``frames``. Two rows are scratch."""
+    """Fill ``estimates (WINDOW + 2, P + 16)`` for the first of ``frames``. Two rows are scratch."""
     width, last = stages.offsets[stages.size], min(frames, WINDOW + _HORIZON) - 1
     stride = width + LANES
     for column in range(width):
-        outlooks[min(last, WINDOW) * stride + column] = 0
+        estimates[min(last, WINDOW) * stride + column] = 0
     for time in range(last, 0, -1):
-        later, scores = outlooks + min(time, WINDOW) * stride, outlooks + (WINDOW + 1) * stride
-        earlier, frame = outlooks + min(time - 1, WINDOW) * stride, emissions + time * width
+        later, scores = estimates + min(time, WINDOW) * stride, estimates + (WINDOW + 1) * stride
+        earlier, frame = estimates + min(time - 1, WINDOW) * stride, emissions + time * width
         for column in range(width):
             scores[column] = later[column] + frame[column] + stays[column]
         top = larger(best_by_stage(stages, scores, onward), _WORST)
