@@ -1,6 +1,7 @@
 """Speech-silence GPD on FSDD digits, with models trained clean and one speaker left out."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import torch
 
@@ -8,54 +9,98 @@ import adaptkit
 from adaptkit.adaptation import SilenceGPD
 from adaptkit.data import RecordedNoise, add_noise, fsdd, fsdd_strings
 from adaptkit.evaluation import compare
-from adaptkit.features import find_speech
+from adaptkit.features import FrontEnd, find_speech
+from adaptkit.models import GeometricDurations
+from adaptkit.training import EMTrainer, GMMRecipe
 from experiments.study import PaperSettings, Study, launch
 
 SPEAKERS = ("george", "jackson", "lucas", "nicolas", "theo", "yweweler")
 # The method's settings were chosen on these takes, in babble, boiler and white noise.
 TUNING_TAKES = range(10)
+TEST_TAKES = {"matched": range(10, 50), "mismatched": range(10, 30), "noisy": range(30, 50)}
 NOISES = ("cafe", "helicopter", "rain")
-EXTRA_PENALTIES = (0, 30, 100, 300, 1000, 3000, 10000)
+EXTRA_PENALTIES = (0, 30, 100, 300, 1000, 3000)
 METHODS = {
     "incentive, long-term": SilenceGPD(),
     "incentive, instantaneous": SilenceGPD(long_term=False),
-    "blind, long-term": SilenceGPD(insertion="blind"),
-    "blind, instantaneous": SilenceGPD(insertion="blind", long_term=False),
-    "incentive, long-term, first pass": SilenceGPD(reference="first_pass"),
-    "blind, long-term, first pass": SilenceGPD(insertion="blind", reference="first_pass"),
 }
+# A first pass sees only part of the background, and so needs far larger steps than the defaults.
+AS_PUBLISHED = SilenceGPD(
+    reference="first_pass",
+    first_pass_penalty=0,
+    incentive=300,
+    gamma=0.1,
+    rate=1000,
+    speech_rate=10,
+)
+PAPER_METHODS = {
+    f"{insertion}, {mode}": replace(
+        AS_PUBLISHED, insertion=insertion, long_term=mode == "long-term"
+    )
+    for insertion in ("incentive", "blind")
+    for mode in ("long-term", "instantaneous")
+}
+PAPER_RECIPE = GMMRecipe(
+    front_end=partial(FrontEnd, kind="lpc", energy="dynamic"),
+    silences=(1,),
+    durations=GeometricDurations,
+    em=EMTrainer(gaussians=16, silence_gaussians=128),
+    adaptation=None,
+)
+# The paper's baselines: insertions for every hundred words. The noise is set to give as many.
+PAPER_INSERTIONS = {"mismatched": 10.8, "noisy": 13.8}
+MILD_SNRS = (38, 37, 36, 35, 34, 33, 32, 31, 30)
 
 
 @dataclass
 class Own(PaperSettings):
-    """``history`` utterances come before the test in the long runs."""
+    """The protocol.
 
-    parts: list[str] = field(default_factory=lambda: ["paper", "loud", "long"])
+    Attributes:
+        parts: ``paper`` is the paper's system and method, under a mismatch as mild as its own.
+            ``harsh`` and ``loud`` are the defaults in far worse noise.
+        history: Utterances of each speaker that the long-term forms also get before one test.
+    """
+
+    parts: list[str] = field(default_factory=lambda: ["paper", "harsh", "loud"])
     history: int = 1000
-    long_mismatched_speakers: list[str] = field(default_factory=lambda: ["george", "theo"])
+    long_speakers: list[str] = field(default_factory=lambda: ["george", "theo"])
 
 
 class Bench:
-    def __init__(self, study: Study[Own]) -> None:
+    def __init__(self, study: Study[Own], recipe: GMMRecipe | None = None) -> None:
         self.study, self.root = study, study.root("fsdd")
         if (folder := study.root("noise")) is None:
             raise adaptkit.InputError("This experiment needs recorded noise. Set corpora=DIR.")
         self.noises = {name: RecordedNoise(folder / f"{name}.flac") for name in NOISES}
+        self.strings = partial(fsdd_strings, self.root, leveled=True)
         self.recognizers = {
-            speaker: study.recognizer(study.train(fsdd(self.root, speaker).train))
+            speaker: study.recognizer(
+                study.train(fsdd(self.root, speaker, leveled=True).train, recipe=recipe)
+            )
             for speaker in SPEAKERS
         }
 
-    def matched(self, takes, speakers=SPEAKERS, count=None):
-        return fsdd_strings(self.root, speakers, takes, 3, count=count)
+    def matched(self, takes):
+        return self.strings(SPEAKERS, takes, 3)
 
-    def mismatched(self, takes, speakers=SPEAKERS, count=None):
-        digits = fsdd_strings(self.root, speakers, takes, 1, count=count, background_seconds=(1, 2))
-        return add_noise(digits, list(self.noises.values()), 30)
+    def mismatched(self, takes, snr_db=30, speakers=SPEAKERS, count=None):
+        digits = self.strings(speakers, takes, 1, count=count, background_seconds=(0.5, 1))
+        return add_noise(digits, list(self.noises.values()), snr_db)
 
-    def noisy(self, takes, names=NOISES, snr_db=15):
-        strings = fsdd_strings(self.root, SPEAKERS, takes, 3, background_seconds=(0.3, 0.8))
+    def noisy(self, takes, snr_db=15, names=NOISES):
+        strings = self.strings(SPEAKERS, takes, 3, background_seconds=(0.3, 0.8))
         return add_noise(strings, [self.noises[name] for name in names], snr_db)
+
+    def mild(self, name):
+        """The SNR at which the baseline inserts as often as the paper's, on the tuning takes."""
+
+        def distance(snr_db):
+            corpus = getattr(self, name)(TUNING_TAKES, snr_db)
+            score = adaptkit.score(corpus, self.recognize(corpus, adaptkit.Recognizer.recognize))
+            return abs(100 * score.insertions / score.words - PAPER_INSERTIONS[name])
+
+        return min(MILD_SNRS, key=distance)
 
     def recognize(self, corpus, work):
         parts = (work(self.recognizers[name], own) for name, own in corpus.by_speaker().items())
@@ -117,28 +162,39 @@ def after(history, method):
     return work
 
 
-def experiment(study: Study[Own]) -> None:
-    bench, settings = Bench(study), study.settings
-    methods = {name: method.recognize for name, method in METHODS.items()}
-    takes = {"matched": range(10, 50), "mismatched": range(10, 20), "noisy": range(20, 40)}
-    for name in takes if "paper" in settings.parts else ():
-        make = getattr(bench, name)
-        bench.table(name, make(takes[name]), bench.alternatives(make(TUNING_TAKES)) | methods)
-    for name in NOISES if "loud" in settings.parts else ():
-        tuning, corpus = (bench.noisy(part, [name], 5) for part in (TUNING_TAKES, range(40, 50)))
-        defaults = dict(list(methods.items())[:2])
-        bench.table(f"loud-{name}", corpus, bench.alternatives(tuning) | defaults)
-    if "long" in settings.parts:
-        history = bench.matched(TUNING_TAKES, count=settings.history)
-        systems = {"incentive, long-term": after(history, SilenceGPD())}
-        bench.table("long-matched", bench.matched(takes["matched"]), systems)
+def as_published(study: Study[Own]) -> None:
+    bench, settings = Bench(study, PAPER_RECIPE), study.settings
+    methods = {name: method.recognize for name, method in PAPER_METHODS.items()}
+    bench.table("paper-matched", bench.matched(TEST_TAKES["matched"]), methods)
+    snrs = {name: bench.mild(name) for name in PAPER_INSERTIONS}
+    small = SilenceGPD(reference="first_pass", first_pass_penalty=0, long_term=False)
+    others = {"default steps": small.recognize, "the defaults": SilenceGPD().recognize}
+    for name, snr in snrs.items():
+        tuning, test = (
+            getattr(bench, name)(part, snr) for part in (TUNING_TAKES, TEST_TAKES[name])
+        )
+        bench.table(f"paper-{name}-{snr}dB", test, bench.alternatives(tuning) | methods | others)
 
-        speakers = list(settings.long_mismatched_speakers)
-        history = bench.mismatched(TUNING_TAKES, speakers, settings.history)
-        systems = {}
-        for name in ("incentive, long-term", "blind, long-term", "blind, long-term, first pass"):
-            systems |= {f"{name}, fresh": methods[name], name: after(history, METHODS[name])}
-        bench.table("long-mismatched", bench.mismatched(takes["mismatched"], speakers), systems)
+    given, systems = (snrs["mismatched"], list(settings.long_speakers)), {}
+    history = bench.mismatched(TUNING_TAKES, *given, settings.history)
+    for name in ("incentive, long-term", "blind, long-term"):
+        systems |= {f"{name}, fresh": methods[name], name: after(history, PAPER_METHODS[name])}
+    bench.table("paper-long", bench.mismatched(TEST_TAKES["mismatched"], *given), systems)
+
+
+def experiment(study: Study[Own]) -> None:
+    parts, methods = study.settings.parts, {name: each.recognize for name, each in METHODS.items()}
+    if "paper" in parts:
+        as_published(study)
+    if "harsh" not in parts and "loud" not in parts:
+        return
+    bench = Bench(study)
+    for name, takes in TEST_TAKES.items() if "harsh" in parts else ():
+        make = getattr(bench, name)
+        bench.table(name, make(takes), bench.alternatives(make(TUNING_TAKES)) | methods)
+    if "loud" in parts:
+        tuning, test = (bench.noisy(takes, 5) for takes in (TUNING_TAKES, TEST_TAKES["noisy"]))
+        bench.table("loud", test, bench.alternatives(tuning) | methods)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import torch
 from adaptkit import Recognizer, score
 from adaptkit.adaptation import FMLLR, Auto, Chain, DurationMAP
 from adaptkit.adaptation.evidence import Evidence
-from adaptkit.data import Corpus
+from adaptkit.data import Corpus, change_speed
 from adaptkit.language import Grammar
 from adaptkit.models import Emissions, Profile
 from tests.adaptation.test_speaker_space import hybrid, planted  # noqa: F401
@@ -86,15 +86,14 @@ def test_a_saved_profile_is_continued_as_if_adapted_at_once(digit_model, digits,
 
 
 def test_recognition_adapts_without_transcripts_and_says_how(digit_model, speech, caplog):
-    scale = digit_model.front_end.scale * torch.linspace(0.6, 1.5, 39)
-    recognizer = Recognizer(digit_model.adapted({"front_end.scale": scale}))
+    recognizer, speech = Recognizer(digit_model), change_speed(speech, 1.2)
     unknown = Corpus(replace(utterance, words=None) for utterance in speech)
     with caplog.at_level(logging.INFO, "adaptkit"):
         adapted = Auto(passes=2).recognize(recognizer, unknown)
     assert list(adapted) == [utterance.id for utterance in speech]
     assert "auto chose fMLLR, then learnt MAP" in caplog.text
     plain = recognizer.recognize(unknown)
-    assert score(speech, adapted).errors <= score(speech, plain).errors
+    assert score(speech, adapted).errors < score(speech, plain).errors
     assert all(adapted[name].score > plain[name].score for name in plain)
 
 

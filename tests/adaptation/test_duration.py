@@ -10,6 +10,7 @@ from adaptkit.adaptation import MAP, Chain, DurationMAP, Evidence
 from adaptkit.data import change_speed
 from adaptkit.models import (
     BoundedDurations,
+    ConstrainedDurations,
     Durations,
     GammaDurations,
     GeometricDurations,
@@ -35,7 +36,14 @@ def with_durations(model, kind, corpus):
 
 
 @pytest.mark.parametrize(
-    "kind", [GammaDurations, GeometricDurations, HistogramDurations, BoundedDurations]
+    "kind",
+    [
+        GammaDurations,
+        GeometricDurations,
+        HistogramDurations,
+        BoundedDurations,
+        ConstrainedDurations,
+    ],
 )
 def test_durations_follow_the_speakers_tempo(digits, digit_model, speech, kind):
     model, totals = with_durations(digit_model, kind, digits.train), []

@@ -79,6 +79,36 @@ def test_only_silence_moves_the_model(supervised, recognizer, noisy, monkeypatch
     assert weights[0][:, first:].min() >= 0 >= weights[0][:, :first].max()
 
 
+@pytest.mark.parametrize("insertion", ["incentive", "blind"])
+def test_a_first_pass_reference_needs_no_end_pointer(insertion, recognizer, noisy, monkeypatch):
+    monkeypatch.delattr(silence_gpd, "find_background")
+    method = SilenceGPD(reference="first_pass", first_pass_penalty=0, insertion=insertion)
+    before = score(noisy, recognizer.recognize(noisy))
+    assert score(noisy, method.recognize(recognizer, noisy)).insertions < before.insertions / 2
+
+
+def test_the_first_pass_learns_only_from_its_own_silence(recognizer, noisy):
+    def silence(penalty):
+        method = SilenceGPD(reference="first_pass", first_pass_penalty=penalty, incentive=500)
+        return profile(method, recognizer, [noisy[0]]).frames
+
+    def expected(penalty):
+        own = recognizer.using(weights=recognizer.weights.replace(insertion_penalty=penalty))
+        (found,) = own.decode(own.batches([noisy[0]])[0])
+        return (found.columns >= own.model.units.num_speech_columns).sum()
+
+    assert silence(None) == expected(-20) < expected(200) == silence(200)
+
+
+def test_eta_shares_the_pull_among_the_competitors():
+    emissions = torch.tensor([[-1.0, -3.0, 0.0]]).expand(30, 3)
+    reference, rivals = torch.full((30,), 2), torch.tensor([[0], [1]]).expand(2, 30)
+    for eta in (0.1, 2.0):
+        pull = silence_gpd._pull(emissions, reference, rivals, rivals >= 0, SilenceGPD(eta=eta))
+        # Their leads differ by 2 at each of 30 frames, and are averaged over 40.
+        assert (pull[0, 0] / pull[0, 1]).log().item() == pytest.approx(1.5 * eta, rel=1e-4)
+
+
 def test_no_silence_or_no_competitor_changes_nothing(recognizer, noisy):
     first = noisy[0]
     fixed = Recognizer(recognizer.model, Grammar.sequence(first.words))
@@ -123,7 +153,15 @@ def test_several_background_models_with_full_covariances(digits, noisy, monkeypa
 
 
 @pytest.mark.parametrize(
-    "settings", [{"reference": "vad"}, {"steps": 0}, {"forgetting": 2}, {"min_confidence": 0.5}]
+    "settings",
+    [
+        {"reference": "vad"},
+        {"steps": 0},
+        {"eta": 0},
+        {"first_pass_penalty": -1},
+        {"forgetting": 2},
+        {"min_confidence": 0.5},
+    ],
 )
 def test_bad_settings(settings):
     with pytest.raises(InputError, match=next(iter(settings))):

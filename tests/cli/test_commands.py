@@ -9,20 +9,23 @@ from praatio import textgrid
 
 from adaptkit import Corpus, Recognizer, read_corpus
 from adaptkit.adaptation import MAP
-from adaptkit.data import read_transcripts, write_manifest
+from adaptkit.data import change_speed, read_transcripts, write_manifest
 from adaptkit.models import load_profiles
 
 SMALL = ["recipe.em.gaussians=1", "recipe.iterations=2"]
 
 
-def test_train_adapt_recognize_and_score(adaptkit, files):
+def test_train_adapt_recognize_and_score(adaptkit, files, digits, tmp_path_factory):
+    adapt, test = (tmp_path_factory.mktemp("higher") / "list.csv" for _ in range(2))
+    write_manifest(change_speed(digits.adapt, 1.3), adapt)
+    write_manifest(change_speed(digits.test, 1.3), test)
     assert "10 words" in adaptkit("train", *SMALL, data=files / "train.csv", out="2024")
-    assert "2 profile" in adaptkit("adapt", model="2024", data=files / "adapt.csv", out="p")
-    adaptkit("recognize", model="2024", data=files / "test.csv", out="a.trn", nbest=3)
-    adaptkit("recognize", model="2024", data=files / "test.csv", out="b.trn", profiles="p")
-    printed = adaptkit("score", ref=files / "test.csv", hyp="b.trn", baseline="a.trn", out="s.json")
+    assert "2 profile" in adaptkit("adapt", model="2024", data=adapt, out="p")
+    adaptkit("recognize", model="2024", data=test, out="a.trn", nbest=3)
+    adaptkit("recognize", model="2024", data=test, out="b.trn", profiles="p")
+    printed = adaptkit("score", ref=test, hyp="b.trn", baseline="a.trn", out="s.json")
     figures = json.loads(Path("s.json").read_text())
-    assert figures["wer"] <= figures["baseline"]["wer"] and "95%" in printed
+    assert figures["wer"] < figures["baseline"]["wer"] / 2 and "95%" in printed
     lists = [json.loads(line) for line in Path("a.nbest.jsonl").read_text().splitlines()]
     best = {row["id"]: tuple(row["text"].split()) for row in lists if row["rank"] == 1}
     assert best == read_transcripts("a.trn") and len(lists) == 3 * len(best)

@@ -63,6 +63,19 @@ def test_fsdd_strings_reuse_takes_evenly_over_a_noise_floor(corpora):
     )
 
 
+def test_leveled_digits_are_equally_loud(corpora):
+    def peaks(leveled):
+        (string,) = fsdd_strings(corpora / "fsdd", "theo", range(0, 50, 10), 50, leveled=leveled)
+        samples, words = string.audio.read(), string.audio.word_intervals
+        parts = [
+            samples[round(8000 * w.start_seconds) : round(8000 * w.end_seconds)] for w in words
+        ]
+        return string.audio.key, np.ptp([20 * np.log10(part.std()) for part in parts])
+
+    (key, spread), (other, even) = peaks(False), peaks(True)
+    assert key != other and even < 4 < 15 < spread
+
+
 @pytest.mark.parametrize("archive", [named.AN4, named.FSDD], ids=["an4", "fsdd"])
 def test_the_digests_match_the_corpora(corpora, archive):
     root = corpora / archive.name

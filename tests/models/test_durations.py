@@ -10,6 +10,7 @@ from torch.testing import assert_close
 from adaptkit import Graph, InputError, log_partition, viterbi
 from adaptkit.models import (
     BoundedDurations,
+    ConstrainedDurations,
     DurationPrior,
     DurationStats,
     GammaDurations,
@@ -25,6 +26,7 @@ KINDS = {
     "truncated": partial(GaussianDurations, max_frames=32, truncate=True),
     "histogram": HistogramDurations,
     "bounded": BoundedDurations,
+    "constrained": ConstrainedDurations,
 }
 LENGTHS = [3, 4, 4, 5, 5, 5, 6, 6, 7] * 100
 
@@ -154,6 +156,35 @@ def test_bounds_equal_the_sub_state_construction(bounds):
     assert_close(
         log_partition(emissions, graph, lengths, table, log_tails=tails),
         log_partition(emissions[..., mothers], expanded, lengths),
+    )
+
+
+def constrained_law(shortest, longest, stay):
+    """Walk the paper's sub-states: none exits before the minimum, and the last must."""
+    law, alive = {}, 1.0
+    for length in range(shortest, longest + 1):
+        law[length] = alive * (1 - stay if length < longest else 1)
+        alive *= stay
+    return law
+
+
+def test_constrained_durations_are_the_likeliest_sub_state_model():
+    lengths = [1, 2, 11, *(np.random.default_rng(0).geometric(0.4, 3000).clip(max=6) + 2).tolist()]
+    model = ConstrainedDurations(1, max_frames=12, frame_cost=3.0).requires_grad_(False)
+    model.estimate(visits(lengths))
+
+    def likelihood(shortest, longest, stay):
+        law, counts = constrained_law(shortest, longest, stay), enumerate(np.bincount(lengths))
+        moved = [(n, d, min(max(d, shortest), longest)) for d, n in counts]
+        return sum(n * (np.log(law[kept]) - 3.0 * abs(kept - d)) for n, d, kept in moved)
+
+    bounds = itertools.combinations(range(1, 13), 2)
+    trials = [(*pair, stay) for pair in bounds for stay in np.arange(0.3, 0.9, 0.01)]
+    best = max(trials, key=lambda trial: likelihood(*trial))
+    assert best == pytest.approx((3, 8, 0.6), abs=0.02)
+    assert allowed(model) == [*range(3, 9)]
+    assert probabilities(model)[2:8].tolist() == pytest.approx(
+        list(constrained_law(*best).values()), abs=0.01
     )
 
 

@@ -5,6 +5,7 @@ import pytest
 
 from adaptkit import AcousticModel, Recognizer, score, train
 from adaptkit.adaptation import FMLLR, Auto
+from adaptkit.data import change_speed
 from adaptkit.data.synthesis import PRONUNCIATIONS
 from adaptkit.language import Lexicon, Units
 from adaptkit.training import EMTrainer, GMMRecipe, SATRecipe, StateTying
@@ -46,10 +47,13 @@ def test_adaptation_changes_to_the_canonical_mixtures(digits, folder):
     model = AcousticModel.load(folder)
     assert model.units.trees and model.projection.context == 3
     recognizer = Recognizer(model)
-    profiles = FMLLR().adapt(recognizer, digits.adapt)
+    adapt, test = (change_speed(part, 1.3) for part in (digits.adapt, digits.test))
+    profiles = FMLLR().adapt(recognizer, adapt)
     for profile in profiles.values():
-        assert profile.apply(model).emissions is model.priors["canonical"] and profile.gain > 0
-    assert score(digits.test, recognizer.recognize(digits.test, profiles)).wer < 5
+        assert profile.apply(model).emissions is model.canonical and profile.gain > 0
+    assert model.canonical is model.priors["canonical"]
+    before, after = (score(test, recognizer.recognize(test, own)) for own in (None, profiles))
+    assert after.errors < before.errors / 2
 
 
 def test_with_enough_speech_auto_also_transforms_the_canonical_means(digits, folder, monkeypatch):

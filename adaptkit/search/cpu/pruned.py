@@ -112,7 +112,7 @@ def _search(item: Item, space: Space, beam: float, arcs: Pointer, depth: int) ->
         if stored + item.nodes > limit:
             stored = collect_steps(item, space, stored, count, t)
             limit = FEWEST_STEPS + 2 * (stored + item.nodes)
-            if limit >= space.capacity:
+            if limit >= space.history.capacity:
                 return _FULL
         more, frame = t < item.frames, item.emissions + t * item.width
         # The leader's next score is a first guess at the next best, to prune by from the outset.
@@ -127,7 +127,9 @@ def _search(item: Item, space: Space, beam: float, arcs: Pointer, depth: int) ->
 
     if space.ends[item.levels] < item.nodes:
         return _LOST if pruned else _NO_PATH
-    _backtrace(space.steps, stored - 1, arcs, depth)  # The step into the end node came last.
+    _backtrace(
+        space.history.steps, stored - 1, arcs, depth
+    )  # The step into the end node came last.
     return _FOUND
 
 
@@ -189,7 +191,7 @@ def _follow_arcs(
             if group:
                 leave, step = scores[4 * node + OFFER], stored
                 scores[4 * node + OFFER] = nothing
-                space.steps[step] = _offered(links + 4 * node, t)
+                space.history.steps[step] = _offered(links + 4 * node, t)
                 stored += 1
             else:
                 leave, step = space.leaver_scores[k], space.leaver_steps[k]
@@ -248,7 +250,7 @@ def _advance(
         column = item.columns[state]
         scores, links = space.scores + 4 * state, space.links + 4 * state
         offer, carry, emitted = scores[OFFER], scores[CARRY], frame[column] - shift
-        scores[OFFER], space.steps[stored] = nothing, _offered(links, t)
+        scores[OFFER], space.history.steps[stored] = nothing, _offered(links, t)
         arriving, began = offer, np.int32(stored)
         stored += offer > nothing
         bound, leave, last = nothing, nothing, began

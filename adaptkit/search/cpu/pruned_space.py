@@ -34,6 +34,12 @@ class Exit(NamedTuple):
     column: np.int32  # the level, if the target is a junction
 
 
+class History(NamedTuple):
+    capacity: int
+    steps: Pointer  # (capacity,)
+    moved: Pointer  # (capacity,) each step's place after a collection
+
+
 class Space(NamedTuple):
     span: int  # D - 1, rounded up to whole vectors
     memory: int  # D, rounded up to a power of two
@@ -63,9 +69,7 @@ class Space(NamedTuple):
     leaver_steps: Pointer  # and `lasts`
     ends: Pointer  # (L + 1,) where each group of leavers ends
 
-    capacity: int
-    steps: Pointer  # (capacity,)
-    moved: Pointer  # (capacity,) each step's place after a collection
+    history: History
 
 
 @inline
@@ -74,7 +78,6 @@ def reserve_space(item: Item) -> Space:
     span, memory = (item.longest + LANES - 2) // LANES * LANES, 1
     while memory < item.longest:
         memory *= 2
-    # The steps get whatever room the rest leaves, so they are taken last.
     return Space(
         span=span,
         memory=memory,
@@ -95,10 +98,17 @@ def reserve_space(item: Item) -> Space:
         leaver_scores=take(arena, real, nodes),
         leaver_steps=take(arena, whole, nodes),
         ends=take(arena, np.int64, item.levels + 1),
-        capacity=(capacity := min(max(room(arena) // 16, 2 * FEWEST_STEPS + 4 * nodes), 1 << 30)),
-        steps=take(arena, Step(whole, whole, whole), capacity),
-        moved=take(arena, whole, capacity),
+        history=_reserve_history(item),
     )
+
+
+@inline
+def _reserve_history(item: Item) -> History:
+    """It gets whatever room the rest has left."""
+    arena, whole = item.arena, np.int32(0)
+    capacity = min(max(room(arena) // 16, 2 * FEWEST_STEPS + 4 * (item.nodes + 1)), 1 << 30)
+    steps = take(arena, Step(whole, whole, whole), capacity)
+    return History(capacity, steps, take(arena, whole, capacity))
 
 
 @inline
@@ -137,7 +147,7 @@ def route(item: Item, space: Space) -> bool:
 def collect_steps(item: Item, space: Space, stored: int, count: int, t: int) -> int:
     """Keep only the steps that a visit's path runs through. Returns how many they are."""
     # One place is left before the first, to stand for "no step".
-    steps, moved, kept = space.steps, space.moved + 1, 0
+    steps, moved, kept = space.history.steps, space.history.moved + 1, 0
     for step in range(stored):
         moved[step] = 0
     for marking in (True, False):
