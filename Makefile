@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-gpu benchmark benchmark-gpu
+.PHONY: demo test docs test-gpu benchmark benchmark-gpu
 
 demo: .venv/installed
 	$(BIN)/adaptkit run
@@ -12,6 +12,9 @@ test: .venv/installed-dev
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+
+docs: .venv/installed-dev
+	$(BIN)/mkdocs build
 
 test-gpu: .venv/installed-dev
 	ADAPTKIT_TEST_DEVICE=cuda $(BIN)/pytest

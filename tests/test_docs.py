@@ -1,11 +1,15 @@
 """Each page's ``python`` and ``sh`` blocks run in order, in an empty folder."""
 
+import importlib
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
+import adaptkit
 from adaptkit.cli.main import main
 
 ROOT = Path(__file__).parents[1]
@@ -17,9 +21,17 @@ def name(page):
     return page.relative_to(ROOT).as_posix()
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=name)
+# The tutorial needs real speech, and is run by test_real_speech.py.
+RUNNABLE = [page for page in PAGES if BLOCK.search(page.read_text()) and page.stem != "tutorial"]
+
+
+@pytest.mark.parametrize("page", RUNNABLE, ids=name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    run_examples(page)
+
+
+def run_examples(page):
     scope = {"__name__": "example"}
     for language, code in BLOCK.findall(page.read_text()):
         if language == "python":
@@ -39,3 +51,16 @@ def test_the_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text().lower())
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_the_site_builds_with_no_broken_link_and_has_every_public_name(tmp_path):
+    build = [sys.executable, "-m", "mkdocs", "build", "--site-dir", tmp_path]
+    result = subprocess.run(build, cwd=ROOT, capture_output=True, text=True)
+    assert not result.returncode, result.stderr
+    pages = {page.stem: page.read_text(encoding="utf-8") for page in tmp_path.glob("api/*.html")}
+    for package in set(dir(adaptkit)) - set(adaptkit.__all__):
+        module = importlib.import_module(f"adaptkit.{package}")
+        for public in getattr(module, "__all__", ()):
+            assert f'id="adaptkit.{package}.{public}"' in pages[package]
+    for public in adaptkit.__all__:
+        assert any(re.search(rf'id="adaptkit\.\w+\.{public}"', page) for page in pages.values())

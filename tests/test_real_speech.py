@@ -1,13 +1,19 @@
+import io
+import re
+from contextlib import chdir, redirect_stderr, redirect_stdout
 from dataclasses import replace
 
 import pytest
 
 import adaptkit
-from adaptkit.adaptation import MAP, Auto
-from adaptkit.data import an4, fsdd
+from adaptkit.adaptation import MAP
+from adaptkit.data import an4, fsdd, read_transcripts
 from adaptkit.recognition import Aligner
 from adaptkit.training import GMMRecipe
 from experiments import mishaps, recordings
+from tests.test_docs import ROOT, run_examples
+
+TUTORIAL = ROOT / "docs/tutorial.md"
 
 
 @pytest.fixture(scope="module")
@@ -16,16 +22,36 @@ def task(corpora):
 
 
 @pytest.fixture(scope="module")
-def loop(task):
+def tutorial(corpora, tmp_path_factory):
+    """The folder in which the tutorial has been followed, and all that was printed."""
+    folder, printed = tmp_path_factory.mktemp("tutorial"), io.StringIO()
+    (folder / "an4").symlink_to((corpora / "an4").resolve())
+    with chdir(folder), redirect_stdout(printed), redirect_stderr(printed):
+        run_examples(TUTORIAL)
+    return folder, printed.getvalue()
+
+
+@pytest.fixture(scope="module")
+def loop(tutorial):
     """The default AN4 model with a word loop."""
-    return adaptkit.Recognizer(adaptkit.train(task.train, adaptkit.read_lexicon(task.lexicon)))
+    return adaptkit.Recognizer(adaptkit.AcousticModel.load(tutorial[0] / "model"))
 
 
-def test_an4_with_default_settings(task, loop, caplog):
-    recognizer = adaptkit.Recognizer(loop.model, adaptkit.read_grammar(task.grammar))
-    assert adaptkit.score(task.test, recognizer.recognize(task.test)).wer <= 12
-    assert adaptkit.score(task.test, Auto().recognize(recognizer, task.test)).wer <= 8
-    assert "kHz" not in caplog.text
+def test_the_tutorial_prints_what_it_says(tutorial):
+    def shape(text):
+        return " ".join(re.sub(r"-?\d[\d.]*", "0", text).split())
+
+    expected = "".join(re.findall(r"(?ms)^```text\n(.*?)^```", TUTORIAL.read_text()))
+    assert all(shape(line) in shape(tutorial[1]) for line in expected.splitlines())
+    assert (tutorial[0] / "textgrids/an407-fcaw-b.TextGrid").is_file() and "kHz" not in tutorial[1]
+
+
+def test_an4_with_default_settings_before_and_after_adaptation(task, tutorial):
+    hypotheses = (read_transcripts(tutorial[0] / f"{name}.trn") for name in ("before", "after"))
+    before, after = (adaptkit.score(task.test, each).wer for each in hypotheses)
+    stated = re.search(r"WER ([\d.]+)% -> ([\d.]+)%", TUTORIAL.read_text()).groups()
+    assert [before, after] == pytest.approx([float(rate) for rate in stated], abs=1.5)
+    assert after < 0.8 * before
 
 
 def test_map_removes_most_errors_of_an_unseen_speaker(corpora):

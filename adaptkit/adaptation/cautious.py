@@ -20,7 +20,7 @@ _PATIENCE = 1500
 
 
 class Cautious(Blocks):
-    """The steps of ``auto``, from labels that no single word has had a say in.
+    """The steps of ``auto``, with labels from a model that is only globally adapted.
 
     A word whose states are adapted comes to fit the speaker, and then takes the speech of a rival
     that is not. So the labels come from a model with only the changes that move all states alike.

@@ -18,6 +18,7 @@ from adaptkit.data import (
     synthetic,
 )
 from adaptkit.errors import InputError
+from experiments import noise as study_noise
 
 # Half a second of tone with a power of 0.125, then a pause that must not count.
 SIGNAL = np.pad(0.5 * np.sin(2 * np.pi * 500 * np.arange(4000) / 8000), (0, 4000))
@@ -69,3 +70,16 @@ def test_speed_changes_length_and_pitch():
     audio = change_speed(CORPUS[:1], 1.1)[0].audio
     assert len(audio.read()) / 8000 == audio.seconds == pytest.approx(1 / 1.1, abs=1e-3)
     assert np.abs(np.fft.rfft(audio.read(), 8000)).argmax() == 550
+
+
+def test_the_studies_noise_is_joined_at_one_level(tmp_path):
+    hiss, paths = (
+        np.random.default_rng(0).uniform(-1, 1, 16000),
+        [tmp_path / "a.wav", tmp_path / "b.wav"],
+    )
+    soundfile.write(paths[0], 0.01 * hiss, 8000)
+    soundfile.write(paths[1], 0.5 * hiss, 16000)
+    study_noise.join(paths, tmp_path / "noise/hiss.flac")
+    samples, rate = soundfile.read(tmp_path / "noise/hiss.flac")
+    assert (rate, len(samples)) == (16000, 48000)
+    assert samples[:32000].std() == pytest.approx(samples[32000:].std(), rel=0.01)

@@ -26,7 +26,6 @@ KINDS = {
     "truncated": partial(GaussianDurations, max_frames=32, truncate=True),
     "histogram": HistogramDurations,
     "bounded": BoundedDurations,
-    "constrained": ConstrainedDurations,
 }
 LENGTHS = [3, 4, 4, 5, 5, 5, 6, 6, 7] * 100
 
@@ -186,6 +185,8 @@ def test_constrained_durations_are_the_likeliest_sub_state_model():
     assert probabilities(model)[2:8].tolist() == pytest.approx(
         list(constrained_law(*best).values()), abs=0.01
     )
+    mean = mean_of(model)
+    assert mean_of(move(model, 1.5 * float(model.mean))) == pytest.approx(1.5 * mean, rel=0.1)
 
 
 def test_every_path_obeys_its_bounds():
