@@ -52,7 +52,7 @@ class FrontEnd(Component):
         lpc_order: Poles for the LPC kinds; by default two more than the rate in kilohertz.
         energy: Log energy relative to the utterance's loud frames (``peak``) or to a running
             peak (``dynamic``), as it is (``raw``, which does depend on gain), or ``none``.
-        normalization: Remove the utterance's cepstral ``mean``, its ``mean_variance``, a
+        normalization: CMVN. Remove the utterance's cepstral ``mean``, its ``mean_variance``, a
             ``recursive`` estimate of both (Viikki and Laurila), or ``none``. Only speech frames
             count. The recursive form covers the energy too.
         prior_frames: How many frames the training corpus's statistics are worth beside an

@@ -1,4 +1,4 @@
-"""Means and variances of features ``(B, T, F)``, in which each frame has a weight ``(B, T)``."""
+"""Means and variances for CMVN, of features ``(B, T, F)`` whose frames have weights ``(B, T)``."""
 
 import torch
 from torch import Tensor

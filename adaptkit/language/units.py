@@ -21,6 +21,8 @@ Tree = dict[str, Any] | None
 class Units:
     """Left-to-right models of phones or words, then of background, numbered as columns.
 
+    A column of the emissions is what Kaldi calls a pdf, and others a senone or a tied state.
+
     Args:
         lengths: The number of states in each speech unit.
         silences: The number of states in each background model. Empty means no silence.
