@@ -9,5 +9,9 @@ class InputError(AdaptkitError, ValueError):
     """A file or an argument is wrong. The message names the place, the cause and the cure."""
 
 
+class MissingTranscriptError(InputError):
+    """Some recordings have no text, and the work needs it."""
+
+
 class TrainingError(AdaptkitError, RuntimeError):
     """Training broke down, and no model was written."""

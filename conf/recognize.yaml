@@ -13,7 +13,7 @@ defaults:
 model: ???                # english, or the folder that `adaptkit train` wrote
 data: ???                 # A manifest, a folder or one audio file
 out: ???                  # The file to write: .trn, .ctm or .jsonl with word times, .srt or .vtt
-format: null              # One of those five, if the name does not say. Otherwise trn
+format: null              # One of those five, if the name does not say, or manifest. Otherwise trn
 grammar: null             # An ARPA or JSGF file. By default the model's own, or else a word loop
 profiles: null            # The folder that `adaptkit adapt` wrote
 reject: false             # Give no words for speech outside the grammar

@@ -10,7 +10,7 @@ from adaptkit.cli.console import show
 from adaptkit.cli.loading import Additions, open_profiles, open_recognizer
 from adaptkit.cli.sharing import collected, own_share
 from adaptkit.data import read_corpus
-from adaptkit.errors import InputError
+from adaptkit.errors import InputError, MissingTranscriptError
 from adaptkit.models import Profile, save_profiles
 from adaptkit.recognition import Aligner
 
@@ -33,7 +33,10 @@ def adapt(
 ) -> dict[str, float]:
     if (out / "model.json").exists():
         raise InputError(f"{out} is a model. Name another folder for the profiles.")
-    corpus = read_corpus(data, need_text=supervised, encoding=encoding)
+    try:
+        corpus = read_corpus(data, need_text=supervised, encoding=encoding)
+    except MissingTranscriptError as error:
+        raise InputError(f"{error} Or adapt without them: supervised=false.") from None
     transcribed, guesses = corpus if supervised else None, out / "guesses.txt"
     additions = Additions(extra_lexicon, guess_unknown, guesses, transcribed, skip_unknown)
     device = str(processes.join(device))

@@ -3,6 +3,7 @@
 import json
 import logging
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,7 +11,7 @@ from adaptkit import processes
 from adaptkit.cli.console import show
 from adaptkit.cli.loading import Additions, open_profiles, open_recognizer, set_search
 from adaptkit.cli.sharing import collected, own_share
-from adaptkit.data import Corpus, Interval, read_corpus, write_ctm, write_trn
+from adaptkit.data import Corpus, Interval, read_corpus, write_ctm, write_manifest, write_trn
 from adaptkit.data.entries import some
 from adaptkit.data.timed_text import write_json_lines, write_subtitles
 from adaptkit.errors import InputError
@@ -22,7 +23,8 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_FORMATS = ("trn", "ctm", "jsonl", "srt", "vtt")
+_SUFFIXES = ("trn", "ctm", "jsonl", "srt", "vtt")
+_FORMATS = (*_SUFFIXES, "manifest")
 
 
 def recognize(
@@ -47,7 +49,7 @@ def recognize(
     format: str | None = None,
 ) -> dict[str, float]:
     suffix = out.suffix.lower().lstrip(".")
-    format = format or (suffix if suffix in _FORMATS else "trn")
+    format = format or (suffix if suffix in _SUFFIXES else "trn")
     if format not in _FORMATS:
         raise InputError(f"format must be one of {', '.join(_FORMATS)}, not {format!r}.")
     if nbest is not None and nbest < 1:
@@ -81,6 +83,8 @@ def recognize(
         written = [out]
         if format == "trn":
             write_trn(out, hypotheses)
+        elif format == "manifest":
+            write_manifest(Corpus(replace(u, words=tuple(hypotheses[u.id])) for u in corpus), out)
         else:
             timed = {name: each.word_intervals for name, each in hypotheses.items()}
             (write_ctm if format == "ctm" else write_json_lines)(out, timed)

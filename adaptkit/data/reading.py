@@ -24,7 +24,7 @@ from adaptkit.data.lhotse import is_lhotse, read_lhotse
 from adaptkit.data.manifests import json_records, read_json, read_table
 from adaptkit.data.textgrids import read_textgrid
 from adaptkit.data.trn import read_trn
-from adaptkit.errors import InputError
+from adaptkit.errors import InputError, MissingTranscriptError
 from adaptkit.files import expand_home, read_text
 from adaptkit.progress import track
 from adaptkit.text import fold, split_words
@@ -215,10 +215,10 @@ def _with_unlisted(
 
 def _require_text(entries: list[Entry]) -> None:
     if lacking := [entry for entry in entries if entry.text is None]:
-        raise InputError(
+        raise MissingTranscriptError(
             f"{lacking[0].origin}: there is no transcript for {some([e.id for e in lacking])}. "
             "Give one in a 'text' column, in a transcript file, or in a .lab, .txt or .TextGrid "
-            "file beside the audio."
+            "file beside the audio. `adaptkit recognize format=manifest` can draft them."
         )
 
 

@@ -43,6 +43,16 @@ def test_word_times_with_confidences(adaptkit, files, talk):
     assert "format must be" in adaptkit("recognize", **common, out="a", format="doc", status=1)
 
 
+def test_recordings_without_text_become_textgrids(adaptkit, files, talk):
+    model = {"model": files / "model"}
+    assert "supervised=false" in adaptkit("adapt", **model, data="talk_audio", out="p", status=1)
+    adaptkit("recognize", **model, data="talk_audio", out="draft.csv", format="manifest")
+    adaptkit("align", **model, data="draft.csv", out="grids")
+    lines = [line.split() for line in Path("grids/words.ctm").read_text().splitlines()]
+    found = [Interval(word, float(a), float(a) + float(d)) for _, _, a, d, word, _ in lines]
+    assert len(found) == len(talk) and mishaps.count_off(found, talk) == 0
+
+
 def test_subtitles_place_segments_in_their_recordings(adaptkit, files, digits, talk):
     cut, other = digits.train[0].audio.seconds, next(files.glob("test_audio/*"))
     rows = [f"b,talk_audio/talk.wav,{cut},", f"a,talk_audio/talk.wav,0,{cut}", f'c,"{other}",,']
