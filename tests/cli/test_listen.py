@@ -14,13 +14,13 @@ from adaptkit.models import load_profiles
 
 
 @pytest.fixture(scope="module")
-def transcripts_of(digits):
+def sentences(digits):
     return digits.train[:4]
 
 
 @pytest.fixture(scope="module")
-def samples(said):
-    parts = [np.pad(each.audio.read(), (0, 8000)) for each in said]
+def samples(sentences):
+    parts = [np.pad(each.audio.read(), (0, 8000)) for each in sentences]
     return [(32767 * part).astype("<i2") for part in parts]
 
 
@@ -38,13 +38,13 @@ def words(printed):
 
 
 def test_results_come_down_an_open_pipe_and_a_kill_keeps_the_profile(
-    files, said, samples, tmp_path
+    files, sentences, samples, tmp_path
 ):
     settings = [f"model={files / 'model'}", "data=-", "rate=8000", "method=auto", "speaker=007"]
     command = [sys.executable, "-m", "adaptkit", "listen", *settings, f"profiles={tmp_path / 'p'}"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
         try:
-            for utterance, part in zip(said, samples, strict=True):
+            for utterance, part in zip(sentences, samples, strict=True):
                 process.stdin.write(part.tobytes())
                 process.stdin.flush()
                 rows = []
@@ -68,18 +68,18 @@ def test_a_profile_is_continued_and_out_leaves_it_alone(adaptkit, files, samples
     assert "no profile of bob" in adaptkit("listen", **common, speaker="bob", status=1)
 
 
-def test_a_wav_header_on_the_pipe_gives_the_rate(adaptkit, files, said, samples, piped):
+def test_a_wav_header_on_the_pipe_gives_the_rate(adaptkit, files, sentences, samples, piped):
     soundfile.write("a.wav", samples[0], 8000)
     piped(Path("a.wav").read_bytes() + b"\0")
     printed = adaptkit("listen", model=files / "model", data="-")
-    assert words(printed) == list(said[0].words) and "middle of a sample" in printed
+    assert words(printed) == list(sentences[0].words) and "middle of a sample" in printed
     soundfile.write("a.wav", np.stack([samples[0]] * 2, 1), 8000)
     piped(Path("a.wav").read_bytes())
     assert "2 channel(s)" in adaptkit("listen", model=files / "model", data="-", status=1)
 
 
 def test_the_microphone_is_read_and_its_absence_is_said(
-    adaptkit, files, said, samples, monkeypatch
+    adaptkit, files, sentences, samples, monkeypatch
 ):
     class Microphone(nullcontext):
         samplerate, active = 8000.0, False
@@ -94,7 +94,7 @@ def test_the_microphone_is_read_and_its_absence_is_said(
 
     library = SimpleNamespace(InputStream=Microphone, PortAudioError=OSError)
     monkeypatch.setitem(sys.modules, "sounddevice", library)
-    assert words(adaptkit("listen", model=files / "model")) == list(said[0].words)
+    assert words(adaptkit("listen", model=files / "model")) == list(sentences[0].words)
     library.InputStream = absent
     printed = adaptkit("listen", model=files / "model", status=1)
     assert "no microphone" in printed and "data=-" in printed

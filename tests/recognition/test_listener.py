@@ -20,7 +20,7 @@ def recognizer(digit_model):
 
 
 @pytest.fixture(scope="module")
-def transcripts_of(digits):
+def sentences(digits):
     return digits.train[:4]
 
 
@@ -48,13 +48,13 @@ def facts(results):
     return [(r.words, r.final, r.start_seconds, r.end_seconds, r.heard_seconds) for r in results]
 
 
-def test_each_sentence_comes_soon_after_its_end_with_its_word_times(recognizer, said):
-    samples, times = spaced(said)
+def test_each_sentence_comes_soon_after_its_end_with_its_word_times(recognizer, sentences):
+    samples, times = spaced(sentences)
     finals = [result for result in heard(recognizer, samples) if result.final]
     assert [word for result in finals for word in result.words] == [
-        w for u in said for w in u.words
+        w for u in sentences for w in u.words
     ]
-    assert len(finals) >= len(said)
+    assert len(finals) >= len(sentences)
     words = [word for result in finals for word in result.word_intervals]
     found = [(word.start_seconds, word.end_seconds) for word in words]
     assert np.abs(np.subtract(found, times)).max() <= 0.1
@@ -64,9 +64,9 @@ def test_each_sentence_comes_soon_after_its_end_with_its_word_times(recognizer, 
 
 
 @pytest.mark.parametrize("large", [False, True])
-def test_partial_results_lead_up_to_the_final_one(digit_model, said, large, monkeypatch):
+def test_partial_results_lead_up_to_the_final_one(digit_model, sentences, large, monkeypatch):
     monkeypatch.setattr(decoder, "_EXACT_STATES", 0 if large else 8000)
-    recognizer, longest = Recognizer(digit_model), max(said, key=lambda each: len(each.words))
+    recognizer, longest = Recognizer(digit_model), max(sentences, key=lambda each: len(each.words))
     assert (recognizer.first_pass is not None) == large
     *partials, final = heard(recognizer, spaced([longest], 2)[0], pause_seconds=1)
     assert final.final and final.words == partials[-1].words == longest.words
@@ -76,13 +76,13 @@ def test_partial_results_lead_up_to_the_final_one(digit_model, said, large, monk
     assert len(counts) > 3 and np.diff(counts).max() <= 2
 
 
-def test_the_sizes_of_the_pieces_do_not_matter(recognizer, said):
-    samples = resample(spaced(said[:2])[0].astype(np.float32), RATE, 44100)
+def test_the_sizes_of_the_pieces_do_not_matter(recognizer, sentences):
+    samples = resample(spaced(sentences[:2])[0].astype(np.float32), RATE, 44100)
     whole, *others = (facts(heard(recognizer, samples, n, 44100)) for n in (10**7, 97, 30011))
     assert others == [whole, whole]
     assert [w for words, final, *_ in whole if final for w in words] == [
-        *said[0].words,
-        *said[1].words,
+        *sentences[0].words,
+        *sentences[1].words,
     ]
 
 
@@ -101,10 +101,10 @@ def test_resampling_in_pieces_equals_resampling_at_once(rate, sizes):
     np.testing.assert_allclose(buffer.between(0, buffer.count), expected, atol=1e-5)
 
 
-def test_a_pause_within_a_sentence_of_the_grammar_does_not_end_it(digit_model, said):
-    words = (*said[0].words, *said[1].words)
+def test_a_pause_within_a_sentence_of_the_grammar_does_not_end_it(digit_model, sentences):
+    words = (*sentences[0].words, *sentences[1].words)
     recognizer = Recognizer(digit_model, Grammar.sequence(words))
-    finals = [r for r in heard(recognizer, spaced(said[:2], 0.5)[0]) if r.final]
+    finals = [r for r in heard(recognizer, spaced(sentences[:2], 0.5)[0]) if r.final]
     assert [result.words for result in finals] == [words]
 
 
