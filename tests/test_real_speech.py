@@ -51,7 +51,7 @@ def test_an4_with_default_settings_before_and_after_adaptation(task, tutorial):
     before, after = (adaptkit.score(task.test, each).wer for each in hypotheses)
     stated = re.search(r"WER ([\d.]+)% -> ([\d.]+)%", TUTORIAL.read_text()).groups()
     assert [before, after] == pytest.approx([float(rate) for rate in stated], abs=1.5)
-    assert after < 0.8 * before
+    assert before <= 12 and after <= 8 and after < 0.8 * before
 
 
 def test_map_removes_most_errors_of_an_unseen_speaker(corpora):

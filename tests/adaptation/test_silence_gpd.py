@@ -97,7 +97,8 @@ def test_the_first_pass_learns_only_from_its_own_silence(recognizer, noisy):
         (found,) = own.decode(own.batches([noisy[0]])[0])
         return (found.columns >= own.model.units.num_speech_columns).sum()
 
-    assert silence(None) == expected(-20) != expected(1e5) == silence(1e5)
+    # A prohibitive penalty leaves one word, which stretches over the background.
+    assert silence(None) == expected(-20) > expected(1e5) == silence(1e5)
 
 
 def test_eta_shares_the_pull_among_the_competitors():

@@ -19,6 +19,7 @@ from adaptkit.models import (
     HistogramDurations,
 )
 
+# These keep the mean of the data. ConstrainedDurations need not: its bounds may cut off visits.
 KINDS = {
     "geometric": GeometricDurations,
     "gaussian": GaussianDurations,
@@ -69,11 +70,11 @@ def test_each_is_a_distribution_with_the_datas_mean(kind):
     assert mean_of(model) == pytest.approx(5, rel=0.01)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS.values(), ConstrainedDurations])
 def test_an_unvisited_state_keeps_its_parameters(kind):
-    model = KINDS[kind](2)
+    model = kind(2)
     model.estimate(visits(LENGTHS, []))
-    for ours, fresh in zip(model(), KINDS[kind](2)(), strict=True):
+    for ours, fresh in zip(model(), kind(2)(), strict=True):
         assert_close(ours[1], fresh[1])
 
 
