@@ -14,7 +14,7 @@ from adaptkit.cli.sharing import collected, own_share
 from adaptkit.data import AudioFile, Corpus, Interval, read_corpus, write_ctm, write_textgrid
 from adaptkit.data.entries import some
 from adaptkit.data.writing import write_table
-from adaptkit.errors import InputError
+from adaptkit.errors import InputError, MissingTranscriptError
 from adaptkit.files import safe_names
 from adaptkit.models import AcousticModel
 from adaptkit.recognition import Aligner, Alignment
@@ -46,7 +46,10 @@ def align(
     method: "Adaptation | None" = None,
     strict: bool = False,
 ) -> dict[str, float]:
-    given = read_corpus(data, encoding=encoding)
+    try:
+        given = read_corpus(data, encoding=encoding)
+    except MissingTranscriptError as error:
+        raise InputError(f"{error} `adaptkit recognize format=manifest` can draft them.") from None
     grids = _textgrid_paths(given, out)
     additions = Additions(extra_lexicon, guess_unknown, out / "guesses.txt", given, skip_unknown)
     device = str(processes.join(device))

@@ -218,7 +218,7 @@ def _require_text(entries: list[Entry]) -> None:
         raise MissingTranscriptError(
             f"{lacking[0].origin}: there is no transcript for {some([e.id for e in lacking])}. "
             "Give one in a 'text' column, in a transcript file, or in a .lab, .txt or .TextGrid "
-            "file beside the audio. `adaptkit recognize format=manifest` can draft them."
+            "file beside the audio."
         )
 
 

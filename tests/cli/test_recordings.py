@@ -46,6 +46,7 @@ def test_word_times_with_confidences(adaptkit, files, talk):
 def test_recordings_without_text_become_textgrids(adaptkit, files, talk):
     model = {"model": files / "model"}
     assert "supervised=false" in adaptkit("adapt", **model, data="talk_audio", out="p", status=1)
+    assert "format=manifest" in adaptkit("align", **model, data="talk_audio", out="g", status=1)
     adaptkit("recognize", **model, data="talk_audio", out="draft.csv", format="manifest")
     adaptkit("align", **model, data="draft.csv", out="grids")
     lines = [line.split() for line in Path("grids/words.ctm").read_text().splitlines()]
