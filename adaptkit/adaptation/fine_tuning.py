@@ -6,7 +6,6 @@ from itertools import pairwise
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from adaptkit.adaptation.base import Adaptation
 from adaptkit.adaptation.evidence import Evidence
@@ -38,6 +37,7 @@ class FineTuning(Adaptation):
         steps: The most updates, each from about ten seconds, however much speech there is.
         sequence: Train a network that had lattice-free MMI by that loss, at half the rate.
             Otherwise the loss is cross-entropy, which undoes some of what MMI taught.
+        runs: Train so many times from the same start, on other excerpts, and average the weights.
     """
 
     min_confidence: float = 0.7
@@ -45,11 +45,13 @@ class FineTuning(Adaptation):
     epochs: int = 8
     steps: int = 200
     sequence: bool = True
+    runs: int = 1
 
     def __post_init__(self) -> None:
         check_number("rate", self.rate)
         check_count("epochs", self.epochs)
         check_count("steps", self.steps)
+        check_count("runs", self.runs)
 
     def update(self, model: AcousticModel, evidence: Evidence, state: Tensors) -> Tensors:
         if not isinstance(model.emissions, HybridEmissions):
@@ -60,12 +62,13 @@ class FineTuning(Adaptation):
         parameters = model.emissions.named_parameters("emissions")
         first = {name: value.detach() for name, value in parameters}
         moves = section(state, "moves")
-        tuned = {name: value + moves.get(name, 0) for name, value in first.items()}
         if (excerpts := self._excerpts(model, evidence)) is not None:
-            self._descend(model, excerpts, tuned)
-            moves = {name: (tuned[name].detach() - value).half() for name, value in first.items()}
+            start = {name: value + moves.get(name, 0) for name, value in first.items()}
+            runs = [self._descend(model, excerpts, start, seed) for seed in range(self.runs)]
+            tuned = {name: torch.stack([run[name] for run in runs]).mean(0) for name in first}
+            moves = {name: (tuned[name] - value).half() for name, value in first.items()}
             state.update({f"moves/{name}": move for name, move in moves.items()})
-            evidence.notes.append(f"fine-tuning: {len(excerpts)} steps")
+            evidence.notes.append(f"fine-tuning: {self.runs * len(excerpts)} steps")
         return {name: first[name] + move for name, move in moves.items()}
 
     def _excerpts(self, model: AcousticModel, evidence: Evidence) -> Excerpts | None:
@@ -89,19 +92,23 @@ class FineTuning(Adaptation):
         return Excerpts(model.front_end, *speech, _SHAPE, steps, augment=spectral)
 
     @torch.enable_grad()
-    def _descend(self, model: AcousticModel, excerpts: Excerpts, tuned: dict[str, Tensor]) -> None:
-        """Move ``tuned`` in place. No other process takes part, as one would in a trainer's fit."""
-        own = model.adapted({name: value.requires_grad_() for name, value in tuned.items()})
+    def _descend(
+        self, model: AcousticModel, excerpts: Excerpts, start: Tensors, seed: int
+    ) -> Tensors:
+        """The tuned weights. No other process takes part, as one would in a trainer's fit."""
+        tuned = {name: value.clone().requires_grad_() for name, value in start.items()}
+        own = model.adapted(tuned)
         loss = LatticeFreeMMILoss if self.sequence else None
         objective = Objective(own, own.emissions.get_buffer("log_priors"), half=True, loss=loss)
         excerpts.tempo = objective.loss is None
         rate = self.rate if objective.loss is None else self.rate / 2
         optimizer = torch.optim.Adam(tuned.values(), fused=True)
         with torch.random.fork_rng([model.device] if model.device.type == "cuda" else []):
-            torch.manual_seed(0)
+            torch.manual_seed(seed)
             for step in range(len(excerpts)):
                 optimizer.param_groups[0]["lr"] = one_cycle(step, len(excerpts), rate)
                 optimizer.zero_grad()
                 objective(excerpts[step]).mean().backward()
                 torch.nn.utils.clip_grad_norm_(tuned.values(), 1.0)
                 optimizer.step()
+        return {name: value.detach() for name, value in tuned.items()}

@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from adaptkit import InputError, Profile, Recognizer, score
-from adaptkit.adaptation import Auto, Evidence, FineTuning
+from adaptkit.adaptation import Auto, Evidence, FineTuning, steps
 from adaptkit.data import Corpus
 from adaptkit.models import HybridEmissions
 from tests.adaptation.test_speaker_space import PLACES, hybrid, planted  # noqa: F401
@@ -67,6 +67,17 @@ def test_a_saved_profile_goes_on_from_its_weights(shifted, speech, tmp_path):
     assert second.frames > first.frames
 
 
+def test_several_runs_start_alike_and_are_averaged(shifted, speech, monkeypatch):
+    evidence = Evidence.collect(shifted, shifted.batches(speech[:2]), supervised=True)
+    method, name = replace(METHOD, steps=4), "emissions.network.bias"
+    both = replace(method, runs=2).update(shifted.model, evidence, {})[name]
+    first = method.update(shifted.model, evidence, {})[name]
+    monkeypatch.setattr(torch, "manual_seed", lambda _: torch.random.manual_seed(1))
+    second = method.update(shifted.model, evidence, {})[name]
+    assert (first - second).abs().max() > 0.02
+    torch.testing.assert_close(both, (first + second) / 2, rtol=0, atol=1e-3)
+
+
 def test_doubted_frames_teach_nothing(shifted, speech):
     evidence = Evidence.collect(shifted, shifted.batches(speech[:2]), supervised=True)
     assert METHOD.update(shifted.model, evidence, {})
@@ -79,6 +90,18 @@ def test_auto_tunes_a_network_once_it_has_heard_enough(shifted, speech):
     assert many.notes[-1].endswith("speaker space, then fine-tuning, then durations")
     assert isinstance(many.apply(shifted.model).emissions, HybridEmissions)
     assert "emissions.network.bias" in many.changes.keys() - few.changes.keys()
+
+
+def test_auto_tunes_on_what_it_recognises_only_given_a_minute(shifted, speech, monkeypatch):
+    frames = []
+    monkeypatch.setattr(
+        FineTuning, "update", lambda _, __, own, ___: frames.append(own.frames) or {}
+    )
+    assert 20 < speech.seconds < 60
+    Auto(passes=1).recognize(shifted, speech)
+    monkeypatch.setattr(steps, "_SELF_TRAINING_FRAMES", 1000)
+    Auto(passes=1).recognize(shifted, speech)
+    assert frames[0] == 0 < frames[1]
 
 
 def test_without_transcripts_auto_learns_only_from_confident_words(shifted, speech, monkeypatch):
