@@ -10,8 +10,9 @@ from torch import nn
 
 from adaptkit import AcousticModel, InputError, Recognizer, score, train
 from adaptkit.adaptation import SpeakerSpace
+from adaptkit.language import Grammar
 from adaptkit.losses import MCELoss, MMILoss
-from adaptkit.models import RecurrentNetwork, TimeDelayNetwork
+from adaptkit.models import RecurrentNetwork, StateBigram, TimeDelayNetwork
 from adaptkit.training import GradientTrainer, HybridRecipe, SequenceTrainer, TrainingRun
 from adaptkit.training.data import Alignments
 from adaptkit.training.examples import Examples
@@ -97,6 +98,23 @@ def test_the_network_is_trained_through_the_search(digits, model, loss):
         return loss(recognizer, emissions, batch.lengths, [u.words for u in batch.utterances]).sum()
 
     assert total(tuned) < total(model)
+
+
+@pytest.mark.parametrize(
+    ("mmi", "grammar", "factor"), [(True, False, 1.25), (True, True, 1), (False, False, 1)]
+)
+def test_the_language_weight_is_raised_after_mmi_unless_tuned_for_a_grammar(
+    digits, model, monkeypatch, mmi, grammar, factor
+):
+    tuned = copy.deepcopy(model)
+    if mmi:
+        tuned.priors["state_bigram"] = StateBigram(model.units.num_columns, 1)
+    monkeypatch.setattr(HybridRecipe, "develop", lambda *_: tuned)
+    monkeypatch.setattr(HybridRecipe, "finish", lambda *_: tuned)
+    run = TrainingRun(digits.train, model.lexicon, Grammar.loop(model.lexicon) if grammar else None)
+    weights = HybridRecipe().fit(run).weights
+    assert weights.language == pytest.approx(factor * model.weights.language, abs=0.01)
+    assert weights.replace(language=0) == model.weights.replace(language=0)
 
 
 def test_one_speaker_trains_and_is_left_unadapted(digits, quick):
