@@ -120,6 +120,8 @@ def with_wrong_transcripts(speaker: Speaker, study: Study[CurveSettings], scores
         noisy, rain = copy.copy(speaker), RecordedNoise(folder / "rain.flac")
         noisy.test, noisy.strings = (add_noise(c, rain, 10) for c in (noisy.test, noisy.strings))
         conditions += [("rain", noisy, 7.5)]
+    else:
+        print("Without corpora=DIR there is no recorded rain, so that row is left out.")
     for name, one, seconds in conditions:
         speech = mislabeled(next(one.draws(seconds, 1)), sorted(one.recognizer.model.lexicon))
         for key, method in {"none": None, "map": MAP(), "auto": Auto()}.items():

@@ -50,7 +50,7 @@ def experiment(study: Study[DictationSettings]) -> float:
     settings = study.settings
     read, language_model = CORPORA[settings.corpus]
     task = read(settings.root, settings.split)
-    arpa = Path(settings.grammar or study.root(language_model) or "")
+    arpa = study.grammar(language_model, settings.grammar)
     grammar = adaptkit.read_grammar(arpa)
     started = time.process_time()
     if settings.model is None:

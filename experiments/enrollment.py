@@ -39,7 +39,7 @@ class EnrollmentSettings(Settings):
 def experiment(study: Study[EnrollmentSettings]) -> float:
     settings = study.settings
     speech = speechocean(settings.root, settings.split).test
-    grammar = adaptkit.read_grammar(settings.grammar or study.root(CORPORA["speechocean"][1]) or "")
+    grammar = adaptkit.read_grammar(study.grammar(CORPORA["speechocean"][1], settings.grammar))
     model = adaptkit.AcousticModel.load(settings.model, settings.device)
     model.lexicon = extend_lexicon(
         model.lexicon, None, needed=(), wanted=grammar.words, save_as=None

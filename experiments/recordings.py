@@ -134,7 +134,9 @@ def with_words(recognizer: Recognizer, speech: Corpus) -> float:
 
 def voiceless_noises(folder: Path | None) -> list[Noise]:
     paths = [folder / f"{name}.flac" for name in ("boiler", "helicopter", "rain")] if folder else []
-    return [WhiteNoise(), *(RecordedNoise(path) for path in paths if path.exists())]
+    if len(found := [path for path in paths if path.exists()]) < 3:
+        print(f"Only {len(found)} of the 3 recorded noises are in corpora/noise.")
+    return [WhiteNoise(), *map(RecordedNoise, found)]
 
 
 def on_an4(study: Study[RecordingSettings]) -> dict[str, Figures]:

@@ -46,7 +46,7 @@ def streams(study: Study[StreamSettings]) -> Iterator[tuple[str, Recognizer, Cor
                 yield f"{condition} {speaker}", *online_map.prepare(study, condition, speaker)
         return
     read, language_model = CORPORA[settings.corpus]
-    grammar = adaptkit.read_grammar(study.root(language_model) or "")
+    grammar = adaptkit.read_grammar(study.grammar(language_model))
     model = adaptkit.AcousticModel.load(Path(settings.model), settings.device)
     model.lexicon = extend_lexicon(
         model.lexicon, None, needed=(), wanted=grammar.words, save_as=None

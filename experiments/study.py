@@ -64,6 +64,12 @@ class Study(Generic[Own]):
         """The folder of ``an4``, ``fsdd`` or ``noise``, if there is one."""
         return None if self.settings.corpora is None else Path(self.settings.corpora) / name
 
+    def grammar(self, name: str, given: str | None = None) -> Path:
+        """The language model that is ``given``, or else the one of this name under ``corpora``."""
+        if (path := given or self.root(name)) is None:
+            raise adaptkit.InputError(f"This study needs {name} under corpora=DIR.")
+        return Path(path)
+
     def train(
         self, corpus: Corpus, lexicon: Lexicon | None = None, recipe: Recipe | None = None
     ) -> adaptkit.AcousticModel:

@@ -48,9 +48,9 @@ _WEIGHTS = DecodingWeights(language=4.5, insertion_penalty=4.0, duration=1.2, po
 # Where tuning starts for a network that scores every frame: before sequence training, and after it.
 _FRAME_WEIGHTS = _WEIGHTS.replace(language=9.0, duration=0.8, posterior_scale=0.1)
 _SEQUENCE_WEIGHTS = _WEIGHTS.replace(language=6.0, duration=0.5)
-# After sequence training, a network does best with more weight on a real language model than on
-# the trigram of its own transcripts, under which it was tuned. Mixtures do not.
-_OTHER_TEXT = 1.25
+# The language weight is tuned under the transcripts' own trigram, and often on voices that the
+# network knows. After sequence training, new voices under a general model do better with more.
+_LANGUAGE_FACTOR = 1.25
 # A later stage has this share of the first one's epochs, and of its learning rate.
 _LATER_EPOCHS, _LATER_RATE = 0.2, 0.25
 # A rare state's posterior is too uncertain to be divided by its true prior.
@@ -83,7 +83,7 @@ class HybridRecipe(Recipe):
         trainer: Sets the optimiser. With no schedule, the learning rate rises and then falls.
         independent: End with :meth:`remove_speakers`.
         lattice_free: Sequence training where there are over 500 words, or ``None``. It is kept if
-            it lowers the held-out speakers' word error.
+            it lowers the held-out word error.
         sequence: Goes on to train on whole sentences, by MMI or MCE.
     """
 
@@ -130,7 +130,7 @@ class HybridRecipe(Recipe):
         if self.independent:
             model = self.remove_speakers(model, run)
         if STATE_BIGRAM in model.priors and run.grammar is None:
-            language = round(_OTHER_TEXT * model.weights.language, 2)
+            language = round(_LANGUAGE_FACTOR * model.weights.language, 2)
             model.weights = model.weights.replace(language=language)
         return model
 

@@ -40,7 +40,7 @@ class TrainingRun:
 
     Attributes:
         corpus: All the training speech.
-        held_out: A few of its speakers, for tuning. Empty if none can be spared.
+        held_out: A few of its speakers, or else utterances, for tuning. It may be empty.
         rest: The others.
         lexicon: Has every word of the corpus.
         words: Those words, in its spelling.
