@@ -48,8 +48,8 @@ _WEIGHTS = DecodingWeights(language=4.5, insertion_penalty=4.0, duration=1.2, po
 # Where tuning starts for a network that scores every frame: before sequence training, and after it.
 _FRAME_WEIGHTS = _WEIGHTS.replace(language=9.0, duration=0.8, posterior_scale=0.1)
 _SEQUENCE_WEIGHTS = _WEIGHTS.replace(language=6.0, duration=0.5)
-# The language weight is tuned under the transcripts' own trigram, and often on voices that the
-# network knows. After sequence training, new voices under a general model do better with more.
+# Where no whole speaker could be held out, the language weight is tuned on voices that the network
+# knows. After sequence training, new voices do better with this much more.
 _LANGUAGE_FACTOR = 1.25
 # A later stage has this share of the first one's epochs, and of its learning rate.
 _LATER_EPOCHS, _LATER_RATE = 0.2, 0.25
@@ -129,7 +129,9 @@ class HybridRecipe(Recipe):
             model = self.sequence.refine(model, run, self.finish)
         if self.independent:
             model = self.remove_speakers(model, run)
-        if STATE_BIGRAM in model.priors and run.grammar is None:
+        known = set(run.held_out.speakers) & set(run.rest.speakers)
+        # With one or two voices, the model is most likely for those.
+        if STATE_BIGRAM in model.priors and run.grammar is None and len(known) > 2:
             language = round(_LANGUAGE_FACTOR * model.weights.language, 2)
             model.weights = model.weights.replace(language=language)
         return model

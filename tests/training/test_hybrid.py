@@ -101,10 +101,11 @@ def test_the_network_is_trained_through_the_search(digits, model, loss):
 
 
 @pytest.mark.parametrize(
-    ("mmi", "grammar", "factor"), [(True, False, 1.25), (True, True, 1), (False, False, 1)]
+    ("mmi", "grammar", "known", "factor"),
+    [(1, 0, 1, 1.25), (0, 0, 1, 1), (1, 1, 1, 1), (1, 0, 0, 1)],
 )
-def test_the_language_weight_is_raised_after_mmi_unless_tuned_for_a_grammar(
-    digits, model, monkeypatch, mmi, grammar, factor
+def test_after_mmi_a_language_weight_that_was_tuned_on_known_voices_is_raised(
+    digits, model, monkeypatch, mmi, grammar, known, factor
 ):
     tuned = copy.deepcopy(model)
     if mmi:
@@ -112,6 +113,8 @@ def test_the_language_weight_is_raised_after_mmi_unless_tuned_for_a_grammar(
     monkeypatch.setattr(HybridRecipe, "develop", lambda *_: tuned)
     monkeypatch.setattr(HybridRecipe, "finish", lambda *_: tuned)
     run = TrainingRun(digits.train, model.lexicon, Grammar.loop(model.lexicon) if grammar else None)
+    if known:
+        run.rest, run.held_out = digits.train[::2], digits.train[1::2]
     weights = HybridRecipe().fit(run).weights
     assert weights.language == pytest.approx(factor * model.weights.language, abs=0.01)
     assert weights.replace(language=0) == model.weights.replace(language=0)
