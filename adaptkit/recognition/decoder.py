@@ -98,7 +98,9 @@ class Decoder:
 
     def adapted(self, profile: Profile | None) -> Self:
         """This recogniser for one speaker."""
-        return self if profile is None else self.using(profile.apply(self.model))
+        if profile is None:
+            return self
+        return self.using(profile.apply(self.model), profile.weighted(self.weights))
 
     def rescoring(self) -> Self:
         """A recogniser that searches each utterance in full once, and after that only its lattice.
