@@ -36,8 +36,7 @@ class Auto(Adaptation):
 
     Mixtures get learnt MAP from the first word, then fMLLR before it, then durations after it.
     Canonical mixtures also get MLLR. A hybrid network gets its speaker space, fine-tuning and
-    durations, and any other model its durations. With transcripts, a sequence-trained network also
-    gets a language weight for the speaker.
+    durations, and any other model its durations.
 
     An utterance is always labelled, and its transcript checked, by a model whose states were
     adapted on the speaker's other utterances. Without transcripts, fMLLR and the position in the
@@ -155,11 +154,10 @@ def _cross_adapted(
     shared = not (evidence.supervised and isinstance(model.emissions, GaussianMixture))
     whole = {name: value.to(model.device) for name, value in profile.state.items()}
     common = steps.refined(steps.globally(evidence, whole), evidence, whole, last) if shared else {}
-    decoding = profile.weighted(recognizer.weights)
     for fold in folds:
         own, state = {utterance.id for utterance in fold}, dict(whole)
         weights = {name: w for name, w in evidence.weights.items() if name not in own}
         others = replace(evidence, weights=weights)
         changes = steps.locally(common if shared else steps.globally(others, state), others, state)
-        by_fold.append(recognizer.using(model.adapted(changes), decoding))
+        by_fold.append(recognizer.using(model.adapted(changes)))
     return by_fold

@@ -11,7 +11,6 @@ from adaptkit.adaptation.duration import DurationMAP
 from adaptkit.adaptation.evidence import Evidence
 from adaptkit.adaptation.fine_tuning import FineTuning
 from adaptkit.adaptation.fmllr import FMLLR
-from adaptkit.adaptation.language_weight import weigh_language
 from adaptkit.adaptation.learned import mixture_prior
 from adaptkit.adaptation.mllr import MLLR
 from adaptkit.adaptation.speaker_space import SpeakerSpace
@@ -86,7 +85,10 @@ class Steps:
         if not self._frames:
             return {}
         if SpeakerUnits.of(model) is not None:
-            return self._take("speaker space", SpeakerSpace().update(model, _first(quiet), state))
+            before = accumulate(map(len, evidence.weights.values()), initial=0)
+            count = sum(frames < _PLACING_FRAMES for frames in before)
+            first = replace(quiet, weights=dict(islice(evidence.weights.items(), count)))
+            return self._take("speaker space", SpeakerSpace().update(model, first, state))
         if not isinstance(model.emissions, GaussianMixture) or model.speaker_transform is not None:
             return {}
         canonical = model.canonical is not None
@@ -124,10 +126,7 @@ class Steps:
             elif not evidence.supervised:  # A network would learn its doubtful words by heart.
                 trusted = method.label(evidence.recognizer.using(model), evidence.batches, False)
                 trusted = trusted.weighted(lambda name, _: evidence.weights.get(name, 0.0))
-            changes = self._take("fine-tuning", method.update(model, trusted, state))
-            if (factor := weigh_language(self._model, _first(trusted), state)) > 1:
-                self._taken[f"{factor:.1f} times the language weight"] = None
-            return earlier | changes
+            return earlier | self._take("fine-tuning", method.update(model, trusted, state))
         if not (last and self._in_canonical_space(earlier) and self._frames >= _REGRESSION_FRAMES):
             return earlier
         mllr, stats = MLLR(classes=4, frames_per_weight=50), _added(model, evidence, dict(state))
@@ -179,13 +178,6 @@ def global_changes(model: AcousticModel, changes: Tensors) -> Tensors:
 def faded(state: Tensors, factor: float) -> Tensors:
     """A state in which the speech so far counts for this share of what it did."""
     return {k: v * factor if k.startswith(_TOTALS) else v for k, v in state.items()}
-
-
-def _first(evidence: Evidence) -> Evidence:
-    """Its first utterances, which are enough for a few parameters."""
-    before = accumulate(map(len, evidence.weights.values()), initial=0)
-    count = sum(frames < _PLACING_FRAMES for frames in before)
-    return replace(evidence, weights=dict(islice(evidence.weights.items(), count)))
 
 
 def _added(model: AcousticModel, evidence: Evidence, state: Tensors) -> GaussianStats:

@@ -13,12 +13,10 @@ from torch import Tensor
 from adaptkit.errors import InputError
 from adaptkit.files import atomic_file, safe_names
 from adaptkit.models import storage
-from adaptkit.models.acoustic import AcousticModel, DecodingWeights
+from adaptkit.models.acoustic import AcousticModel
 
 _SUFFIX = ".safetensors"
 _FACTS = ("speaker", "model", "method", "frames", "gain", "notes")
-LANGUAGE_FACTOR = "language_factor"
-"""The entry of a ``state`` that multiplies the language weight and the insertion penalty."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,13 +54,6 @@ class Profile:
                 f"The profile of {self.speaker} was made for another model. Adapt this one anew."
             )
         return model.adapted(self.changes)
-
-    def weighted(self, weights: DecodingWeights) -> DecodingWeights:
-        """The decoding weights for this speaker, given those for anyone."""
-        factor = float(self.state.get(LANGUAGE_FACTOR, 1))
-        return weights.replace(
-            language=factor * weights.language, insertion_penalty=factor * weights.insertion_penalty
-        )
 
     def save(self, path: str | Path) -> None:
         """Write one safetensors file."""

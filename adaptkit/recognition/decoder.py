@@ -98,9 +98,7 @@ class Decoder:
 
     def adapted(self, profile: Profile | None) -> Self:
         """This recogniser for one speaker."""
-        if profile is None:
-            return self
-        return self.using(profile.apply(self.model), profile.weighted(self.weights))
+        return self if profile is None else self.using(profile.apply(self.model))
 
     def rescoring(self) -> Self:
         """A recogniser that searches each utterance in full once, and after that only its lattice.
