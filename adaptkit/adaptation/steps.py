@@ -30,18 +30,17 @@ from adaptkit.models.regression import expected_statistics
 _IDENTITY_FRAMES, _CANONICAL_IDENTITY_FRAMES = 700.0, 150.0
 # The frames of speech from which a step is taken. Adapted mixtures leave durations little to gain.
 _TRANSFORM_FRAMES, _DURATION_FRAMES, _MIXTURE_DURATION_FRAMES = 100, 300, 3000
-_TUNING_FRAMES, _REGRESSION_FRAMES = 1000, 6000
-# With less speech, a network that is tuned on what it is about to recognise only gains errors.
-_SELF_TRAINING_FRAMES = 6000
+_REGRESSION_FRAMES = 6000
 # More frames than these tell little more about a place in the speaker space.
 _PLACING_FRAMES = 9000
 # The share of the general prior's spread that a transform to canonical mixtures leaves.
 _CANONICAL_SPREAD = 0.4
 _UNSUPERVISED_WEIGHT = 0.5
-# By whether there are transcripts. Training hard by cross-entropy on recognised words helps with
-# that very speech, and harms what is said next.
-_LASTING_TUNING = {True: FineTuning(epochs=6), False: FineTuning(rate=4e-4, epochs=3)}
-_SELF_TRAINING = FineTuning(sequence=False, runs=2)
+# How a network is fine-tuned, and from how many frames. Self-training is for the very speech that
+# it learns from: it harms what is said next, and with less speech it only adds errors.
+_SUPERVISED_TUNING = FineTuning(epochs=6), 1000
+_UNSUPERVISED_TUNING = FineTuning(rate=4e-4, epochs=3), 1000
+_SELF_TRAINING = FineTuning(sequence=False, runs=2), 6000
 # The entries of a state that grow with the speech.
 _TOTALS = ("count", "sums", "curvature", "moves/", "TransformStats.", "DurationStats.")
 
@@ -119,9 +118,10 @@ class Steps:
         """
         model = self._model.adapted(earlier)
         if isinstance(model.emissions, HybridEmissions):
-            method = _LASTING_TUNING[evidence.supervised] if lasting else _SELF_TRAINING
+            for_later = _SUPERVISED_TUNING if evidence.supervised else _UNSUPERVISED_TUNING
+            method, least = for_later if lasting else _SELF_TRAINING
             trusted = replace(evidence, notes=[])
-            if not last or self._frames < (_TUNING_FRAMES if lasting else _SELF_TRAINING_FRAMES):
+            if not last or self._frames < least:
                 trusted = replace(trusted, weights={})
             elif not evidence.supervised:  # A network would learn its doubtful words by heart.
                 trusted = method.label(evidence.recognizer.using(model), evidence.batches, False)

@@ -99,7 +99,7 @@ def test_auto_tunes_on_what_it_recognises_only_given_a_minute(shifted, speech, m
     )
     assert 20 < speech.seconds < 60
     Auto(passes=1).recognize(shifted, speech)
-    monkeypatch.setattr(steps, "_SELF_TRAINING_FRAMES", 1000)
+    monkeypatch.setattr(steps, "_SELF_TRAINING", (steps._SELF_TRAINING[0], 1000))
     Auto(passes=1).recognize(shifted, speech)
     assert frames[0] == 0 < frames[1]
 
