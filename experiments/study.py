@@ -67,7 +67,8 @@ class Study(Generic[Own]):
     def grammar(self, name: str, given: str | None = None) -> Path:
         """The language model that is ``given``, or else the one of this name under ``corpora``."""
         if (path := given or self.root(name)) is None:
-            raise adaptkit.InputError(f"This study needs {name} under corpora=DIR.")
+            other = ", or grammar=FILE" if hasattr(self.settings, "grammar") else ""
+            raise adaptkit.InputError(f"This study needs {name} under corpora=DIR{other}.")
         return Path(path)
 
     def train(
