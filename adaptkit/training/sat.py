@@ -26,10 +26,11 @@ from adaptkit.training.speaker_adaptive import (
 from adaptkit.training.tuning import tune_weights
 
 
-def _brief_mce() -> SequenceTrainer:
-    full, words = SequenceTrainer(), WordTraining(loss=WordMCELoss(competitors=12))
-    words.trainer.epochs = full.trainer.epochs = 3
-    return replace(full, by_word=words)
+def _mce() -> SequenceTrainer:
+    """A large vocabulary's rivals are costly to find, so it gets fewer, and fewer epochs."""
+    words = WordTraining(loss=WordMCELoss(competitors=12))
+    words.trainer.epochs = 3
+    return SequenceTrainer(by_word=words)
 
 
 @dataclass(kw_only=True)
@@ -45,7 +46,7 @@ class SATRecipe(Recipe):
             default it is 4 from an hour of speech on, and 3 below that.
         em: Sets the tied states' mixtures.
         speaker_adaptive: Without it there is one set of mixtures.
-        sequence: Discriminative training at the end, which takes half the time, or ``None``.
+        sequence: Discriminative training at the end, which takes about half the time, or ``None``.
     """
 
     base: GMMRecipe = field(default_factory=GMMRecipe)
@@ -56,7 +57,7 @@ class SATRecipe(Recipe):
         )
     )
     speaker_adaptive: bool = True
-    sequence: SequenceTrainer | None = field(default_factory=_brief_mce)
+    sequence: SequenceTrainer | None = field(default_factory=_mce)
 
     def __post_init__(self) -> None:
         if self.context is not None and self.context < 0:

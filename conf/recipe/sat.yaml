@@ -16,8 +16,6 @@ em:
   updates: 3
 speaker_adaptive: true
 sequence:
-  trainer:
-    epochs: 3
   by_word:
     loss:
       competitors: 12
