@@ -49,7 +49,8 @@ _WEIGHTS = DecodingWeights(language=4.5, insertion_penalty=4.0, duration=1.2, po
 _FRAME_WEIGHTS = _WEIGHTS.replace(language=9.0, duration=0.8, posterior_scale=0.1)
 _SEQUENCE_WEIGHTS = _WEIGHTS.replace(language=6.0, duration=0.5)
 # Where no whole speaker could be held out, the language weight is tuned on voices that the network
-# knows. After sequence training, new voices do better with this much more.
+# knows. After sequence training, new voices do better with this much more. Holding speakers out
+# at any price would find that weight too, but the network would learn from fewer voices.
 _LANGUAGE_FACTOR = 1.25
 # A later stage has this share of the first one's epochs, and of its learning rate.
 _LATER_EPOCHS, _LATER_RATE = 0.2, 0.25
