@@ -35,7 +35,7 @@ Transcripts = Sequence[Sequence[str]]
 # What each item of a batch may say: one transcript, or anything in its lattice.
 Constraints = Sequence[Sequence[str] | Lattice]
 
-# Exact search is the quicker up to about this many states, and keeps 5 bytes a state and frame.
+# Up to this many states exact search is clearly the quicker. It keeps 5 bytes a state and frame.
 _EXACT_STATES, _EXACT_CELLS = 8_000, 100_000_000
 # A batch's emissions are the largest thing that recognition holds in the host's memory.
 _BATCH_CELLS = 10_000_000
