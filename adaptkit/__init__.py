@@ -4,7 +4,10 @@ The names here are the ones that most programs need. The rest are in the subpack
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
+
+from adaptkit.moved import MovedModules
 
 if TYPE_CHECKING:
     from adaptkit.data import Corpus, Utterance, read_corpus
@@ -17,6 +20,8 @@ if TYPE_CHECKING:
     from adaptkit.training import train
 
 __version__ = "0.1.0"
+
+sys.meta_path.append(MovedModules())
 
 __all__ = [
     "AcousticModel",

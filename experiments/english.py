@@ -9,10 +9,10 @@ from pathlib import Path
 import adaptkit
 from adaptkit import processes
 from adaptkit.data import Corpus, Task, an4, mini_librispeech, speechocean
-from adaptkit.data.english import ENGLISH
+from adaptkit.data.sources.english import ENGLISH
 from adaptkit.models import storage
 from adaptkit.training import HybridRecipe
-from adaptkit.training.network import network_trainer
+from adaptkit.training.networks.network import network_trainer
 from experiments.study import Settings, Study, launch
 
 RECIPE = HybridRecipe(degraded=6, trainer=network_trainer(0.005, 28))

@@ -10,10 +10,10 @@ from typing import Any
 import adaptkit
 from adaptkit.adaptation import Auto
 from adaptkit.data import Corpus, speechocean
-from adaptkit.data.download import corpus_folder
-from adaptkit.data.openslr import SPEECHOCEAN
+from adaptkit.data.sources.download import corpus_folder
+from adaptkit.data.sources.openslr import SPEECHOCEAN
 from adaptkit.evaluation import Score, confidence_interval, pool
-from adaptkit.language.additions import extend_lexicon
+from adaptkit.language.lexicons.additions import extend_lexicon
 from experiments.dictation import CORPORA
 from experiments.study import Settings, Study, launch
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import signal
 
 from adaptkit.data import AudioArray, Corpus, Interval, Noise, Utterance
-from adaptkit.data.audio import resample, seeded
-from adaptkit.data.noise import active_power
+from adaptkit.data.augmentation.noise import active_power
+from adaptkit.data.sound.audio import resample, seeded
 from adaptkit.recognition import Hypothesis
 
 OFF_SECONDS = 0.1

@@ -11,7 +11,7 @@ import numpy as np
 import soundfile
 
 from adaptkit import InputError
-from adaptkit.data.audio import AudioFile, resample
+from adaptkit.data.sound.audio import AudioFile, resample
 
 RATE, SECONDS = 16000, 60
 

@@ -8,7 +8,7 @@ import time
 import zlib
 from dataclasses import dataclass
 
-from adaptkit.data.english import CMUDICT, english_file
+from adaptkit.data.sources.english import CMUDICT, english_file
 from adaptkit.language import Lexicon, guess_pronunciations, read_lexicon
 from adaptkit.text import fold
 from experiments.study import Settings, Study, launch

@@ -14,7 +14,7 @@ from adaptkit import Recognizer
 from adaptkit.adaptation import Auto
 from adaptkit.data import FSDD_SPEAKERS, Corpus
 from adaptkit.evaluation import Score, pool
-from adaptkit.language.additions import extend_lexicon
+from adaptkit.language.lexicons.additions import extend_lexicon
 from experiments import online_map
 from experiments.dictation import CORPORA
 from experiments.study import Study, launch

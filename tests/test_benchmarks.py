@@ -9,8 +9,8 @@ import torch
 
 import adaptkit
 from adaptkit.language import Lexicon, Units
-from adaptkit.language.arpa import parse_arpa
-from adaptkit.language.compiler import compile_grammar
+from adaptkit.language.graphs.compiler import compile_grammar
+from adaptkit.language.ngrams.arpa import parse_arpa
 from adaptkit.models import DecodingWeights
 from adaptkit.search import viterbi
 from benchmarks import trigrams

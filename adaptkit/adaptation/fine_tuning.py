@@ -15,8 +15,8 @@ from adaptkit.errors import InputError
 from adaptkit.losses import LatticeFreeMMILoss
 from adaptkit.models import AcousticModel, HybridEmissions
 from adaptkit.models.profile import section
-from adaptkit.training.examples import Excerpts, Stretch
-from adaptkit.training.network import Objective, one_cycle
+from adaptkit.training.networks.examples import Excerpts, Stretch
+from adaptkit.training.networks.network import Objective, one_cycle
 
 # The excerpts in a batch, and their frames.
 _SHAPE = 8, 120

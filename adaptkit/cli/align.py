@@ -12,8 +12,8 @@ from adaptkit.cli.console import show
 from adaptkit.cli.loading import Additions, open_profiles, open_recognizer
 from adaptkit.cli.sharing import collected, own_share
 from adaptkit.data import AudioFile, Corpus, Interval, read_corpus, write_ctm, write_textgrid
-from adaptkit.data.entries import some
-from adaptkit.data.writing import write_table
+from adaptkit.data.formats.entries import some
+from adaptkit.data.formats.writing import write_table
 from adaptkit.errors import InputError, MissingTranscriptError
 from adaptkit.files import safe_names
 from adaptkit.models import AcousticModel

@@ -16,9 +16,9 @@ import numpy as np
 
 from adaptkit.cli.console import show
 from adaptkit.cli.loading import Additions, open_profiles, open_recognizer, set_search
-from adaptkit.data import live
-from adaptkit.data.entries import some
-from adaptkit.data.timed_text import word_rows
+from adaptkit.data.formats.entries import some
+from adaptkit.data.formats.timed_text import word_rows
+from adaptkit.data.sound import live
 from adaptkit.errors import InputError
 from adaptkit.files import check_writable
 from adaptkit.models import Profile, save_profiles

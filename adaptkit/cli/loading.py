@@ -7,11 +7,11 @@ from pathlib import Path
 
 from adaptkit import processes
 from adaptkit.data import Corpus
-from adaptkit.data.entries import some
+from adaptkit.data.formats.entries import some
 from adaptkit.errors import InputError
 from adaptkit.language import read_grammar, read_lexicon
-from adaptkit.language.additions import extend_lexicon
-from adaptkit.language.reading_aloud import Reader
+from adaptkit.language.lexicons.additions import extend_lexicon
+from adaptkit.language.lexicons.reading_aloud import Reader
 from adaptkit.models import AcousticModel, Profile, load_profiles
 from adaptkit.models.storage import model_folder
 from adaptkit.recognition import Recognizer

@@ -12,8 +12,8 @@ from adaptkit.cli.console import show
 from adaptkit.cli.loading import Additions, open_profiles, open_recognizer, set_search
 from adaptkit.cli.sharing import collected, own_share
 from adaptkit.data import Corpus, Interval, read_corpus, write_ctm, write_manifest, write_trn
-from adaptkit.data.entries import some
-from adaptkit.data.timed_text import write_json_lines, write_subtitles
+from adaptkit.data.formats.entries import some
+from adaptkit.data.formats.timed_text import write_json_lines, write_subtitles
 from adaptkit.errors import InputError
 from adaptkit.files import atomic_file, safe_names
 from adaptkit.recognition import Hypothesis

@@ -11,7 +11,7 @@ from adaptkit.cli.score import present
 from adaptkit.data import Task, write_trn
 from adaptkit.evaluation import score, write_report
 from adaptkit.language import Grammar, estimate_arpa, read_grammar, read_lexicon
-from adaptkit.language.additions import extend_lexicon
+from adaptkit.language.lexicons.additions import extend_lexicon
 from adaptkit.models import save_profiles
 from adaptkit.recognition import Recognizer
 from adaptkit.training import Recipe, train

@@ -9,7 +9,7 @@ from adaptkit import processes, training
 from adaptkit.cli.console import show
 from adaptkit.cli.loading import open_model
 from adaptkit.data import Corpus, read_corpus
-from adaptkit.data.entries import some
+from adaptkit.data.formats.entries import some
 from adaptkit.language import read_grammar, read_lexicon
 from adaptkit.text import fold
 from adaptkit.training.metrics import read_metrics

@@ -1,9 +1,6 @@
 """Utterances and corpora, the files they come from and go to, and noise."""
 
-from adaptkit.data.audio import Audio, AudioArray, AudioFile
-from adaptkit.data.corpus import Corpus, Interval, Task, Utterance
-from adaptkit.data.named import FSDD_SPEAKERS, an4, fsdd, fsdd_strings
-from adaptkit.data.noise import (
+from adaptkit.data.augmentation.noise import (
     Babble,
     Noise,
     RecordedNoise,
@@ -12,11 +9,15 @@ from adaptkit.data.noise import (
     change_speed,
     multi_condition,
 )
-from adaptkit.data.openslr import mini_librispeech, speechocean
-from adaptkit.data.reading import read_corpus, read_transcripts
-from adaptkit.data.synthesis import synthetic
-from adaptkit.data.trn import write_trn
-from adaptkit.data.writing import write_ctm, write_manifest, write_textgrid
+from adaptkit.data.corpus import Corpus, Interval, Task, Utterance
+from adaptkit.data.formats.reading import read_corpus, read_transcripts
+from adaptkit.data.formats.trn import write_trn
+from adaptkit.data.formats.writing import write_ctm, write_manifest, write_textgrid
+from adaptkit.data.sound.audio import Audio, AudioArray, AudioFile
+from adaptkit.data.sources.named import FSDD_SPEAKERS, an4, fsdd, fsdd_strings
+from adaptkit.data.sources.openslr import mini_librispeech, speechocean
+from adaptkit.data.sources.synthesis import synthetic
+from adaptkit.moved import moved_attributes
 
 __all__ = [
     "FSDD_SPEAKERS",
@@ -47,3 +48,5 @@ __all__ = [
     "write_textgrid",
     "write_trn",
 ]
+
+__getattr__ = moved_attributes(__name__)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, overload
 
 import numpy as np
 
-from adaptkit.data.audio import Audio, resample
+from adaptkit.data.sound.audio import Audio, resample
 from adaptkit.errors import InputError
 from adaptkit.text import fold, split_words
 

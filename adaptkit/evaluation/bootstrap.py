@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from adaptkit.data.entries import some
+from adaptkit.data.formats.entries import some
 from adaptkit.errors import InputError
 from adaptkit.evaluation.scoring import Score, UtteranceScore
 

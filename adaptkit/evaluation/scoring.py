@@ -9,8 +9,8 @@ from typing import Any
 from rapidfuzz.distance import Levenshtein
 
 from adaptkit.data import Corpus
-from adaptkit.data.alternatives import nearest_reading
-from adaptkit.data.entries import some
+from adaptkit.data.formats.alternatives import nearest_reading
+from adaptkit.data.formats.entries import some
 from adaptkit.errors import InputError
 from adaptkit.text import fold, split_words
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from adaptkit.data import Corpus, Utterance
-from adaptkit.data.entries import some
-from adaptkit.data.pieces import Recording
+from adaptkit.data.formats.entries import some
+from adaptkit.data.sound.pieces import Recording
 from adaptkit.features.front_end import FrontEnd
 from adaptkit.features.level import speech_weights
 

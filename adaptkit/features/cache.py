@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaptkit.data.audio import digest
+from adaptkit.data.sound.audio import digest
 from adaptkit.errors import InputError
 from adaptkit.features.front_end import FrontEnd
 from adaptkit.files import atomic_file, cache_folder

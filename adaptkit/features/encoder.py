@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from adaptkit.checks import check_count, check_number
-from adaptkit.data.torchaudio_loader import load_torchaudio
+from adaptkit.data.sound.torchaudio_loader import load_torchaudio
 from adaptkit.devices import full_precision
 from adaptkit.errors import InputError
 from adaptkit.features.frames import frame_mask

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from adaptkit.component import Component
-from adaptkit.data.torchaudio_loader import load_torchaudio
+from adaptkit.data.sound.torchaudio_loader import load_torchaudio
 from adaptkit.devices import full_precision
 from adaptkit.errors import InputError
 from adaptkit.features import frames, lpc

@@ -1,13 +1,14 @@
 """Words: how they are pronounced, and which may follow which."""
 
-from adaptkit.language.class_bigram import ClassBigram
-from adaptkit.language.estimation import estimate_arpa
-from adaptkit.language.grammar import Arc, Grammar
-from adaptkit.language.grammar_files import read_grammar
-from adaptkit.language.guessing import guess_pronunciations
-from adaptkit.language.lexicon import Lexicon, check_vocabulary, read_lexicon
-from adaptkit.language.ngram import NGram
+from adaptkit.language.grammars.class_bigram import ClassBigram
+from adaptkit.language.grammars.grammar import Arc, Grammar
+from adaptkit.language.grammars.grammar_files import read_grammar
+from adaptkit.language.lexicons.guessing import guess_pronunciations
+from adaptkit.language.lexicons.lexicon import Lexicon, check_vocabulary, read_lexicon
+from adaptkit.language.ngrams.estimation import estimate_arpa
+from adaptkit.language.ngrams.ngram import NGram
 from adaptkit.language.units import Units
+from adaptkit.moved import moved_attributes
 
 __all__ = [
     "Arc",
@@ -22,3 +23,5 @@ __all__ = [
     "read_grammar",
     "read_lexicon",
 ]
+
+__getattr__ = moved_attributes(__name__)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from adaptkit.checks import check_count, check_number
 from adaptkit.errors import InputError
-from adaptkit.language.compiler import WordGraph
+from adaptkit.language.graphs.compiler import WordGraph
 from adaptkit.losses.base import SequenceLoss, boosted, language_scores
 from adaptkit.recognition import Recognizer
 from adaptkit.recognition.decoder import Transcripts

@@ -17,8 +17,8 @@ from adaptkit.devices import checked_device
 from adaptkit.errors import InputError
 from adaptkit.features import FrontEnd
 from adaptkit.language import Lexicon
+from adaptkit.language.lexicons.usage import WordUsage
 from adaptkit.language.units import Units
-from adaptkit.language.usage import WordUsage
 from adaptkit.models import storage
 from adaptkit.models.durations import Durations, GeometricDurations
 from adaptkit.models.emissions import Emissions

@@ -16,11 +16,11 @@ from safetensors import SafetensorError
 from torch import Tensor
 
 from adaptkit.component import Component
-from adaptkit.data.english import ENGLISH
+from adaptkit.data.sources.english import ENGLISH
 from adaptkit.errors import InputError
 from adaptkit.files import atomic_folder
 from adaptkit.language import Lexicon
-from adaptkit.language.lexicon import english_lexicon
+from adaptkit.language.lexicons.lexicon import english_lexicon
 
 VERSIONS = {"adaptkit-model": 2, "adaptkit-profile": 1}
 DESCRIPTION, WEIGHTS = "model.json", "model.safetensors"

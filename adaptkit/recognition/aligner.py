@@ -10,9 +10,9 @@ import numpy as np
 import torch
 
 from adaptkit.data import Corpus, Utterance
-from adaptkit.data.pieces import Recording
+from adaptkit.data.sound.pieces import Recording
 from adaptkit.language import check_vocabulary
-from adaptkit.language.reading_aloud import Reader, Token
+from adaptkit.language.lexicons.reading_aloud import Reader, Token
 from adaptkit.progress import track
 from adaptkit.recognition.alignment import Alignment
 from adaptkit.recognition.anchors import Cut, choose_cuts, find_anchors

@@ -8,8 +8,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from adaptkit.data import Corpus, Interval
-from adaptkit.data.pieces import Recording
-from adaptkit.language.reading_aloud import Token
+from adaptkit.data.sound.pieces import Recording
+from adaptkit.language.lexicons.reading_aloud import Token
 from adaptkit.recognition.decoder import Decoder
 from adaptkit.recognition.hypothesis import Hypothesis
 from adaptkit.recognition.tracing import Said, Trace, runs

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 from rapidfuzz.distance import LCSseq
 
-from adaptkit.data.pieces import Recording
-from adaptkit.language.estimation import estimate_ngram
-from adaptkit.language.reading_aloud import Token
+from adaptkit.data.sound.pieces import Recording
+from adaptkit.language.lexicons.reading_aloud import Token
+from adaptkit.language.ngrams.estimation import estimate_ngram
 from adaptkit.progress import track
 from adaptkit.recognition.filler import filler_cost, frame_scores, free_paths
 from adaptkit.recognition.recognizer import Recognizer

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from adaptkit.language.compiler import WordGraph
+from adaptkit.language.graphs.compiler import WordGraph
 from adaptkit.models import AcousticModel, DecodingWeights
 from adaptkit.models.durations import mean_durations
 from adaptkit.recognition.hypothesis import Hypothesis

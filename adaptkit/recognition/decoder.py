@@ -18,9 +18,9 @@ from adaptkit.errors import InputError
 from adaptkit.features import Batch, FeatureLoader
 from adaptkit.features.bandwidth import BandCheck
 from adaptkit.language import Grammar
-from adaptkit.language.compiler import WordGraph, compile_grammar, spelled_by
-from adaptkit.language.grammar_files import default_grammar
-from adaptkit.language.transcript_cache import TranscriptCache
+from adaptkit.language.grammars.grammar_files import default_grammar
+from adaptkit.language.graphs.compiler import WordGraph, compile_grammar, spelled_by
+from adaptkit.language.graphs.transcript_cache import TranscriptCache
 from adaptkit.models import AcousticModel, DecodingWeights, Profile
 from adaptkit.models.durations import mean_durations
 from adaptkit.recognition.confidence import with_fit, with_lattice_posteriors, with_posteriors

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from adaptkit.data import Interval
-from adaptkit.language.compiler import WordGraph
+from adaptkit.language.graphs.compiler import WordGraph
 from adaptkit.language.units import Units
 from adaptkit.models import AcousticModel
 from adaptkit.search import Paths

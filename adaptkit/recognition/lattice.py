@@ -10,9 +10,9 @@ from torch import Tensor
 
 from adaptkit.devices import release_freed_memory
 from adaptkit.language import Arc, Grammar, Lexicon, NGram, Units
-from adaptkit.language.compiler import WordGraph, compile_grammar
-from adaptkit.language.prefix_tree import compile_tree
-from adaptkit.language.usage import WordUsage
+from adaptkit.language.graphs.compiler import WordGraph, compile_grammar
+from adaptkit.language.graphs.prefix_tree import compile_tree
+from adaptkit.language.lexicons.usage import WordUsage
 from adaptkit.models import DecodingWeights
 from adaptkit.search import tree
 from adaptkit.search.automaton import Automaton

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from adaptkit.checks import check_number
 from adaptkit.data import AudioArray, Interval, Utterance
-from adaptkit.data.sample_buffer import SampleBuffer
+from adaptkit.data.sound.sample_buffer import SampleBuffer
 from adaptkit.errors import InputError
 from adaptkit.features import Batch
 from adaptkit.features.vad import has_voice

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterable, Mapping
 
 from adaptkit.data import Corpus, Utterance
-from adaptkit.data.pieces import Recording
+from adaptkit.data.sound.pieces import Recording
 from adaptkit.recognition.decoder import Decoder
 from adaptkit.recognition.hypothesis import Hypothesis, joined
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaptkit.language.compiler import WordGraph
+from adaptkit.language.graphs.compiler import WordGraph
 from adaptkit.models.durations import mean_durations
 from adaptkit.recognition.decoder import Decoder
 from adaptkit.recognition.hypothesis import read_paths

@@ -10,8 +10,8 @@ from torch.nn import functional
 
 from adaptkit.errors import InputError
 from adaptkit.features import Batch
-from adaptkit.language.reading_aloud import Token
-from adaptkit.language.transcripts import GAP, Costs, compile_transcript
+from adaptkit.language.graphs.transcripts import GAP, Costs, compile_transcript
+from adaptkit.language.lexicons.reading_aloud import Token
 from adaptkit.recognition.decoder import Decoder
 from adaptkit.recognition.filler import filler_cost, frame_scores, free_paths
 from adaptkit.search import viterbi

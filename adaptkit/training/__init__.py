@@ -1,21 +1,22 @@
 """Recipes, and the trainers that they are made of."""
 
 from adaptkit import processes as processes  # Where recipes of one's own have found it.
+from adaptkit.moved import moved_attributes
+from adaptkit.training.descent.gradient import GradientTrainer
+from adaptkit.training.descent.gradient_step import MaskedLosses
+from adaptkit.training.discriminative.sequence import SequenceTrainer, WordTraining
 from adaptkit.training.driver import train
-from adaptkit.training.em import EMTrainer
 from adaptkit.training.episodes import PriorTrainer
-from adaptkit.training.further import FurtherRecipe
-from adaptkit.training.gmm import GMMRecipe
-from adaptkit.training.gradient import GradientTrainer
-from adaptkit.training.gradient_step import MaskedLosses
-from adaptkit.training.hybrid import HybridRecipe
-from adaptkit.training.mce import MCERecipe
-from adaptkit.training.network import LatticeFreeTraining
-from adaptkit.training.recipe import Recipe
+from adaptkit.training.likelihood.em import EMTrainer
+from adaptkit.training.likelihood.tying import StateTying
+from adaptkit.training.networks.network import LatticeFreeTraining
+from adaptkit.training.recipes.further import FurtherRecipe
+from adaptkit.training.recipes.gmm import GMMRecipe
+from adaptkit.training.recipes.hybrid import HybridRecipe
+from adaptkit.training.recipes.mce import MCERecipe
+from adaptkit.training.recipes.recipe import Recipe
+from adaptkit.training.recipes.sat import SATRecipe
 from adaptkit.training.run import TrainingRun
-from adaptkit.training.sat import SATRecipe
-from adaptkit.training.sequence import SequenceTrainer, WordTraining
-from adaptkit.training.tying import StateTying
 
 __all__ = [
     "EMTrainer",
@@ -35,3 +36,5 @@ __all__ = [
     "WordTraining",
     "train",
 ]
+
+__getattr__ = moved_attributes(__name__)

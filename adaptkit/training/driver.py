@@ -14,22 +14,22 @@ import torch
 from adaptkit import processes
 from adaptkit.checks import check_count
 from adaptkit.data import Corpus, Utterance
-from adaptkit.data.entries import some
+from adaptkit.data.formats.entries import some
 from adaptkit.devices import deterministic_algorithms, reuse_freed_memory
 from adaptkit.errors import InputError, TrainingError
 from adaptkit.files import atomic_file
 from adaptkit.language import Grammar, Lexicon, NGram, check_vocabulary
-from adaptkit.language.additions import extend_lexicon
+from adaptkit.language.lexicons.additions import extend_lexicon
 from adaptkit.models import AcousticModel
 from adaptkit.models.storage import check_model_destination
 from adaptkit.training import metrics
-from adaptkit.training.further import FurtherRecipe
-from adaptkit.training.gmm import GMMRecipe
-from adaptkit.training.hybrid import HybridRecipe
-from adaptkit.training.mce import MCERecipe
-from adaptkit.training.recipe import Recipe
+from adaptkit.training.recipes.further import FurtherRecipe
+from adaptkit.training.recipes.gmm import GMMRecipe
+from adaptkit.training.recipes.hybrid import HybridRecipe
+from adaptkit.training.recipes.mce import MCERecipe
+from adaptkit.training.recipes.recipe import Recipe
+from adaptkit.training.recipes.sat import SATRecipe
 from adaptkit.training.run import TrainingRun
-from adaptkit.training.sat import SATRecipe
 
 logger = logging.getLogger(__name__)
 

@@ -16,11 +16,11 @@ from adaptkit.devices import batch_frames as frames_for
 from adaptkit.features import FeatureLoader, FrontEnd
 from adaptkit.files import atomic_file
 from adaptkit.language import Grammar, Lexicon, NGram
-from adaptkit.language.estimation import estimate_ngram
+from adaptkit.language.ngrams.estimation import estimate_ngram
 from adaptkit.models import AcousticModel
-from adaptkit.training.copies import Copies
 from adaptkit.training.data import Aligner, TrainingData
 from adaptkit.training.metrics import Metrics
+from adaptkit.training.networks.copies import Copies
 
 logger = logging.getLogger(__name__)
 

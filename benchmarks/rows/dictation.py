@@ -12,9 +12,9 @@ import numpy as np
 import adaptkit
 from adaptkit import Recognizer
 from adaptkit.data import Corpus
-from adaptkit.data.writing import write_manifest
+from adaptkit.data.formats.writing import write_manifest
 from adaptkit.features import Batch, FeatureLoader
-from adaptkit.language.arpa import parse_arpa
+from adaptkit.language.ngrams.arpa import parse_arpa
 from benchmarks import librispeech, trigrams
 from benchmarks.harness import Bench, Cost, Disagreement, Result, Unavailable, row
 from benchmarks.programs import COMMAND, measured, python

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from adaptkit import Graph, Recognizer, log_partition, train, viterbi
 from adaptkit.data import synthetic
-from adaptkit.data.torchaudio_loader import load_torchaudio
+from adaptkit.data.sound.torchaudio_loader import load_torchaudio
 from adaptkit.features import Batch
 from adaptkit.losses import MCELoss
 from adaptkit.models import GaussianMixture, StateBigram

@@ -12,7 +12,8 @@ from praatio import textgrid
 
 from adaptkit import AcousticModel, InputError, Recognizer, read_grammar, read_lexicon, score
 from adaptkit.adaptation import Auto
-from adaptkit.data import an4, english, fsdd_strings, read_transcripts, write_manifest
+from adaptkit.data import an4, fsdd_strings, read_transcripts, write_manifest
+from adaptkit.data.sources import english
 from adaptkit.language import Grammar
 from adaptkit.models.storage import READY_MODEL
 from adaptkit.recognition import UnitRecognizer

@@ -13,7 +13,7 @@ from praatio import textgrid
 
 from adaptkit import Corpus
 from adaptkit.data import Interval, write_manifest, write_textgrid
-from adaptkit.data.timed_text import write_subtitles
+from adaptkit.data.formats.timed_text import write_subtitles
 from adaptkit.models import load_profiles
 from experiments import mishaps
 

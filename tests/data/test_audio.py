@@ -6,7 +6,7 @@ import pytest
 import soundfile
 
 from adaptkit.data import AudioArray, AudioFile, Utterance
-from adaptkit.data.torchaudio_loader import load_torchaudio
+from adaptkit.data.sound.torchaudio_loader import load_torchaudio
 from adaptkit.errors import AdaptkitError, InputError
 
 
@@ -84,7 +84,7 @@ def test_a_cut_off_file_gets_a_warning(folder, caplog):
 
 
 def test_overlong_audio_is_refused_from_its_header(folder, monkeypatch):
-    monkeypatch.setattr("adaptkit.data.audio.MAX_SECONDS", 1)
+    monkeypatch.setattr("adaptkit.data.sound.audio.MAX_SECONDS", 1)
     with pytest.raises(InputError, match="the limit"):
         AudioFile(folder / "anna/a.wav").read()
 

@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from adaptkit.data import an4, fsdd, fsdd_strings, named, synthetic
-from adaptkit.data.download import Archive, content_digest, fetch
-from adaptkit.data.synthesis import DIGITS, PRONUNCIATIONS
+from adaptkit.data import an4, fsdd, fsdd_strings, synthetic
+from adaptkit.data.sources import named
+from adaptkit.data.sources.download import Archive, content_digest, fetch
+from adaptkit.data.sources.synthesis import DIGITS, PRONUNCIATIONS
 from adaptkit.errors import InputError
 
 

@@ -13,8 +13,9 @@ import numpy as np
 import pytest
 import soundfile
 
-from adaptkit.data import mini_librispeech, openslr, read_corpus, read_transcripts, speechocean
-from adaptkit.data.download import Tarball, fetch
+from adaptkit.data import mini_librispeech, read_corpus, read_transcripts, speechocean
+from adaptkit.data.sources import openslr
+from adaptkit.data.sources.download import Tarball, fetch
 from adaptkit.errors import InputError
 
 DEV, TEST = ("1867", "1970", "4680", "7312"), ("3242", "3664", "5789", "6272")
@@ -121,7 +122,7 @@ def test_mistakes_in_the_settings_are_named(libri, tmp_path, monkeypatch):
 def test_cmudict_is_found_without_importing_its_package():
     pytest.importorskip("pocketsphinx")
     code = (
-        "import sys; from adaptkit.data.english import CMUDICT, english_file\n"
+        "import sys; from adaptkit.data.sources.english import CMUDICT, english_file\n"
         "assert 'zebra Z IY B R AH' in english_file(CMUDICT).read_text()\n"
         "assert 'pocketsphinx' not in sys.modules"
     )

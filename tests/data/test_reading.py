@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from adaptkit.data import read_corpus, read_transcripts
-from adaptkit.data.entries import parse_seconds
+from adaptkit.data.formats.entries import parse_seconds
 from adaptkit.errors import InputError
 from adaptkit.text import split_words
 

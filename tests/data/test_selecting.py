@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from adaptkit import InputError
 from adaptkit.data import read_corpus, read_transcripts, write_manifest
-from adaptkit.data.commands import parse_command
+from adaptkit.data.formats.commands import parse_command
 from tests.data.test_reading import lines, recording, write
 
 

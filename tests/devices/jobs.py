@@ -14,7 +14,7 @@ from hydra.utils import instantiate
 from adaptkit import AcousticModel, InputError, Recognizer, train
 from adaptkit.adaptation import Chain, DurationMAP
 from adaptkit.data import synthetic
-from adaptkit.data.synthesis import PRONUNCIATIONS
+from adaptkit.data.sources.synthesis import PRONUNCIATIONS
 from adaptkit.features import FrontEnd
 from adaptkit.language import Lexicon
 from adaptkit.losses import MCELoss
@@ -27,9 +27,10 @@ from adaptkit.models import (
 )
 from adaptkit.recognition import UnitRecognizer
 from adaptkit.recognition.confidence import implausible_words
-from adaptkit.training import TrainingRun, gradient
+from adaptkit.training import TrainingRun
 from adaptkit.training.data import Alignments
-from adaptkit.training.em import fit_durations
+from adaptkit.training.descent import gradient
+from adaptkit.training.likelihood.em import fit_durations
 
 # Wherever a recipe or a method has a setting of one of these names, it gets this value.
 SMALL = {

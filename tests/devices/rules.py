@@ -11,7 +11,8 @@ from adaptkit.devices import checked_device, upload
 from adaptkit.features import FeatureLoader, FrontEnd
 from adaptkit.models import DurationStats, GaussianMixture
 from adaptkit.search import Graph, cpu, log_partition, nbest, ops, viterbi
-from adaptkit.training import EMTrainer, GradientTrainer, TrainingRun, gradient
+from adaptkit.training import EMTrainer, GradientTrainer, TrainingRun
+from adaptkit.training.descent import gradient
 from tests.devices import jobs
 from tests.devices.simulator import NAME, state
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 from xml.etree import ElementTree
 
 from adaptkit.data import Corpus, Interval, synthetic
-from adaptkit.data.reading import Transcripts
+from adaptkit.data.formats.reading import Transcripts
 from adaptkit.evaluation import plots, score, score_table, write_report
 
 MARKUP = "<i>[/b]$^$九"

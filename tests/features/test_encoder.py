@@ -11,14 +11,14 @@ from adaptkit import AcousticModel, InputError, Recognizer, score, train
 from adaptkit.adaptation import Auto
 from adaptkit.cli.main import main
 from adaptkit.data import write_manifest
-from adaptkit.data.synthesis import PRONUNCIATIONS
-from adaptkit.data.torchaudio_loader import load_torchaudio
+from adaptkit.data.sound.torchaudio_loader import load_torchaudio
+from adaptkit.data.sources.synthesis import PRONUNCIATIONS
 from adaptkit.features import EncoderFrontEnd, FeatureLoader, encoder
 from adaptkit.language import Lexicon
 from adaptkit.models import TimeDelayNetwork
 from adaptkit.recognition import Aligner
 from adaptkit.training import EMTrainer, GMMRecipe, HybridRecipe, SATRecipe
-from adaptkit.training.network import network_trainer
+from adaptkit.training.networks.network import network_trainer
 
 
 class Tiny(nn.Module):

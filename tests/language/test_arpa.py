@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 
 from adaptkit import files
 from adaptkit.errors import InputError
-from adaptkit.language import arpa, read_grammar
-from adaptkit.language.arpa import parse_arpa
+from adaptkit.language import read_grammar
+from adaptkit.language.ngrams import arpa
+from adaptkit.language.ngrams.arpa import parse_arpa
 
 MODEL = """\\data\\
 ngram 1=5

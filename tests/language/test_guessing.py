@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 from adaptkit import InputError
-from adaptkit.language import Lexicon, graphones, guess_pronunciations, read_lexicon
-from adaptkit.language.additions import extend_lexicon
-from adaptkit.language.joint_sequence import JointSequenceModel
+from adaptkit.language import Lexicon, guess_pronunciations, read_lexicon
+from adaptkit.language.lexicons import graphones
+from adaptkit.language.lexicons.additions import extend_lexicon
+from adaptkit.language.lexicons.joint_sequence import JointSequenceModel
 from adaptkit.search.automaton import Automaton
 
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from adaptkit.errors import InputError
 from adaptkit.language import read_grammar
-from adaptkit.language.jsgf import parse_jsgf
+from adaptkit.language.grammars.jsgf import parse_jsgf
 
 SAMPLE = """#JSGF V1.0;
 grammar org.home.lights;
@@ -92,7 +92,7 @@ def test_drawn_grammars_accept_exactly_their_sentences(x, y):
     text = f"public <x> = {spell(bodies['<x>'])}; <y> = {spell(bodies['<y>'])};"
     # Each level of nesting adds a word, and may pass through both rules to do so.
     try:
-        with mock.patch("adaptkit.language.jsgf.MAX_ARCS", 5000):
+        with mock.patch("adaptkit.language.grammars.jsgf.MAX_ARCS", 5000):
             grammar = parse_jsgf(text, "drawn", 2 * LONGEST)
     except InputError:
         # Too large to unroll quickly, but a shallow form must still accept nothing wrong.

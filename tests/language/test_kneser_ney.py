@@ -4,7 +4,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from adaptkit.language.kneser_ney import BEGIN, END, discounts, estimate, join, score, spell
+from adaptkit.language.ngrams.kneser_ney import BEGIN, END, discounts, estimate, join, score, spell
 
 
 def drawn(seed, sentences, size):

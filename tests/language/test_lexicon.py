@@ -8,7 +8,7 @@ from adaptkit import score
 from adaptkit.data import AudioArray, Corpus, Utterance
 from adaptkit.errors import InputError
 from adaptkit.language import Lexicon, check_vocabulary, read_lexicon
-from adaptkit.language.reading_aloud import Reader
+from adaptkit.language.lexicons.reading_aloud import Reader
 from adaptkit.text import split_words
 
 

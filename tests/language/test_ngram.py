@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 from adaptkit.errors import InputError
-from adaptkit.language import Grammar, NGram, ngram_acceptor, ngram_tables
-from adaptkit.language.arpa import parse_arpa
-from adaptkit.language.ngram_tables import NGramTable, build_automaton
+from adaptkit.language import Grammar, NGram
+from adaptkit.language.ngrams import ngram_acceptor, ngram_tables
+from adaptkit.language.ngrams.arpa import parse_arpa
+from adaptkit.language.ngrams.ngram_tables import NGramTable, build_automaton
 from tests.language.drawn_models import DrawnModel, draw_model
 
 

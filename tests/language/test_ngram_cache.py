@@ -5,8 +5,10 @@ from random import Random
 
 import pytest
 
-from adaptkit.language import grammar_files, ngram_cache, read_grammar
-from adaptkit.language.arpa import parse_arpa, read_arpa
+from adaptkit.language import read_grammar
+from adaptkit.language.grammars import grammar_files
+from adaptkit.language.ngrams import ngram_cache
+from adaptkit.language.ngrams.arpa import parse_arpa, read_arpa
 from tests.language.drawn_models import draw_model
 
 TEXT = draw_model(Random(0), 3, "abé").text

@@ -2,7 +2,7 @@ import pytest
 
 from adaptkit.data import AudioArray, Utterance
 from adaptkit.language import Lexicon
-from adaptkit.language.reading_aloud import Reader, Token
+from adaptkit.language.lexicons.reading_aloud import Reader, Token
 
 ENGLISH = """zero oh one two three four five six seven eight nine ten nineteen twenty eighty hundred
 thousand a and point first dollars cents percent o'clock doctor drive mister kilograms

@@ -14,9 +14,9 @@ from adaptkit import AcousticModel, Recognizer, score, train
 from adaptkit.adaptation import FMLLR, MAP, MLLR, Auto, DurationMAP, OnlineMAP, SilenceGPD
 from adaptkit.cli.main import main
 from adaptkit.data import write_manifest
-from adaptkit.data.synthesis import PRONUNCIATIONS
+from adaptkit.data.sources.synthesis import PRONUNCIATIONS
 from adaptkit.language import Lexicon, estimate_arpa, read_grammar
-from adaptkit.language.usage import WordUsage
+from adaptkit.language.lexicons.usage import WordUsage
 from adaptkit.losses import WordMCELoss
 from adaptkit.models import TimeDelayNetwork
 from adaptkit.recognition import decoder, lattice
@@ -36,8 +36,8 @@ from adaptkit.training import (
     sizes,
 )
 from adaptkit.training import run as run_module
-from adaptkit.training.contexts import ContextCodes
-from adaptkit.training.rivals import RivalFinder
+from adaptkit.training.discriminative.rivals import RivalFinder
+from adaptkit.training.likelihood.contexts import ContextCodes
 
 LEXICON = Lexicon({word: [phones] for word, phones in PRONUNCIATIONS.items()})
 EM = EMTrainer(gaussians=2, silence_gaussians=2, variance_floor=None)

@@ -11,7 +11,7 @@ import torch
 from adaptkit import AcousticModel, InputError, Recognizer
 from adaptkit.features import FrontEnd
 from adaptkit.language import Grammar, Lexicon, Units
-from adaptkit.language.arpa import parse_arpa
+from adaptkit.language.ngrams.arpa import parse_arpa
 from adaptkit.language.units import PLACES
 from adaptkit.models import DecodingWeights, GammaDurations, GaussianMixture, GeometricDurations
 from adaptkit.recognition import decoder

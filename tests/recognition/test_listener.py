@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from adaptkit import InputError, Recognizer
-from adaptkit.data.audio import resample
-from adaptkit.data.sample_buffer import SampleBuffer
+from adaptkit.data.sound.audio import resample
+from adaptkit.data.sound.sample_buffer import SampleBuffer
 from adaptkit.language import Grammar
 from adaptkit.recognition import decoder
 

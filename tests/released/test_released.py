@@ -12,11 +12,11 @@ from pathlib import Path
 from unittest.mock import patch
 
 import pytest
+from adaptkit.data.synthesis import PRONUNCIATIONS
 
 from adaptkit import AcousticModel, Profile, Recognizer, train
 from adaptkit.adaptation import Auto
 from adaptkit.data import synthetic
-from adaptkit.data.synthesis import PRONUNCIATIONS
 from adaptkit.features import FrontEnd
 from adaptkit.language import Lexicon
 from adaptkit.models import TimeDelayNetwork

@@ -4,7 +4,7 @@ import torch
 from torch.testing import assert_close
 
 from adaptkit import Graph, InputError, log_partition, viterbi
-from adaptkit.data.torchaudio_loader import load_torchaudio
+from adaptkit.data.sound.torchaudio_loader import load_torchaudio
 from examples.ctc_alignment import word_times
 from tests.search.cases import DEVICE, draws
 

@@ -7,13 +7,13 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from adaptkit.data.degradation import degrade
+from adaptkit.data.augmentation.degradation import degrade
 from adaptkit.features import FrontEnd
 from adaptkit.features.perturbation import perturb
 from adaptkit.training import TrainingRun
-from adaptkit.training.copies import Copies, Copy
-from adaptkit.training.examples import Examples
-from adaptkit.training.network import count_state_bigram
+from adaptkit.training.networks.copies import Copies, Copy
+from adaptkit.training.networks.examples import Examples
+from adaptkit.training.networks.network import count_state_bigram
 
 
 def test_degraded_speech_stays_where_its_pauses_say(digits):

@@ -4,7 +4,7 @@ import numpy as np
 
 from adaptkit.data import AudioArray
 from adaptkit.features import FeatureLoader, FrontEnd
-from adaptkit.training.flat_start import _loud_frames
+from adaptkit.training.likelihood.flat_start import _loud_frames
 
 
 def test_noise_beside_digital_silence_is_not_taken_for_speech(digits):

@@ -15,7 +15,8 @@ from torch.testing import assert_close
 
 from adaptkit import InputError, TrainingError
 from adaptkit.models import GaussianMixture
-from adaptkit.training import GradientTrainer, MaskedLosses, gradient, processes
+from adaptkit.training import GradientTrainer, MaskedLosses, processes
+from adaptkit.training.descent import gradient
 from adaptkit.training.metrics import Metrics
 
 ADAM = partial(optim.AdamW, lr=0.05)

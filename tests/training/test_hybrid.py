@@ -15,7 +15,7 @@ from adaptkit.losses import MCELoss, MMILoss
 from adaptkit.models import RecurrentNetwork, StateBigram, TimeDelayNetwork
 from adaptkit.training import GradientTrainer, HybridRecipe, SequenceTrainer, TrainingRun
 from adaptkit.training.data import Alignments
-from adaptkit.training.examples import Examples
+from adaptkit.training.networks.examples import Examples
 from examples.laplace_emissions import LaplaceEmissions
 
 

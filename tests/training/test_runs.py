@@ -16,9 +16,9 @@ from adaptkit import AcousticModel, Corpus, InputError, Recognizer, processes, r
 from adaptkit.cli.main import main
 from adaptkit.cli.sharing import own_share
 from adaptkit.data import write_manifest
-from adaptkit.data.synthesis import PRONUNCIATIONS
-from adaptkit.language import transcript_cache
-from adaptkit.language.compiler import compile_grammar
+from adaptkit.data.sources.synthesis import PRONUNCIATIONS
+from adaptkit.language.graphs import transcript_cache
+from adaptkit.language.graphs.compiler import compile_grammar
 from adaptkit.models import load_profiles
 from adaptkit.recognition import decoder
 from adaptkit.training import EMTrainer, GMMRecipe, metrics

@@ -6,7 +6,7 @@ import pytest
 from adaptkit import AcousticModel, Recognizer, score, train
 from adaptkit.adaptation import FMLLR, Auto
 from adaptkit.data import change_speed
-from adaptkit.data.synthesis import PRONUNCIATIONS
+from adaptkit.data.sources.synthesis import PRONUNCIATIONS
 from adaptkit.language import Lexicon, Units
 from adaptkit.training import EMTrainer, GMMRecipe, SATRecipe, StateTying
 from adaptkit.training.metrics import read_metrics

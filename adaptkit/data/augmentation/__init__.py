@@ -1,0 +1,1 @@
+"""Recordings made harder: noise, rooms, telephones and changes of speed."""

@@ -1,0 +1,1 @@
+"""The files that corpora, transcripts and results are kept in."""

@@ -1,0 +1,279 @@
+"""Reading a corpus, whichever form it is in."""
+
+import logging
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from adaptkit.data.corpus import Corpus, Utterance
+from adaptkit.data.formats import layouts, librispeech, listed_folders
+from adaptkit.data.formats.alternatives import Reading, first_reading, parse_alternatives
+from adaptkit.data.formats.channels import settle_channels
+from adaptkit.data.formats.entries import (
+    AUDIO_SUFFIXES,
+    DEFAULT_SPEAKER,
+    Entry,
+    is_file,
+    numbered_lines,
+    some,
+    with_ids,
+)
+from adaptkit.data.formats.lhotse import is_lhotse, read_lhotse
+from adaptkit.data.formats.manifests import json_records, read_json, read_table
+from adaptkit.data.formats.textgrids import read_textgrid
+from adaptkit.data.formats.trn import read_trn
+from adaptkit.data.sound.audio import AudioFile
+from adaptkit.errors import InputError, MissingTranscriptError
+from adaptkit.files import expand_home, read_text
+from adaptkit.progress import track
+from adaptkit.text import fold, split_words
+
+logger = logging.getLogger(__name__)
+
+# Decoders differ by this much on where a compressed file ends.
+_DURATION_SLACK = 0.15
+
+
+class Transcripts(dict[str, tuple[str, ...]]):
+    """The words of each utterance id.
+
+    Attributes:
+        speakers: By id, where they are known.
+        alternatives: All the readings of those that have several. The words are the first.
+        written: The others' text, with its punctuation.
+    """
+
+    def __init__(
+        self,
+        words: Iterable[tuple[str, tuple[str, ...]]] = (),
+        speakers: Mapping[str, str] | None = None,
+    ) -> None:
+        super().__init__(words)
+        self.speakers = dict(speakers or {})
+        self.alternatives: dict[str, Reading] = {}
+        self.written: dict[str, str] = {}
+
+
+def read_corpus(path: str | Path, *, need_text: bool = True, encoding: str | None = None) -> Corpus:
+    """Read a corpus, and check the header of every audio file in it.
+
+    Args:
+        path: A CSV, TSV, JSON Lines or Lhotse manifest, a Kaldi data folder, a Sphinx
+            ``.fileids`` file, a folder of speakers, a folder of LibriSpeech, Common Voice,
+            LJSpeech or Hugging Face, or one audio file or TextGrid.
+        need_text: Whether an utterance without a transcript is an error.
+        encoding: The code page of any text file that is not Unicode.
+
+    Raises:
+        InputError: At the first mistake in the listing, or with every unusable audio file.
+    """
+    entries = _entries(expand_home(path), encoding, need_audio=True, need_text=need_text)
+    if not entries:
+        raise InputError(f"{path} holds no utterances. Give a manifest, or a folder of recordings.")
+    words = _words(entries, need_text)
+    _check_speakers(entries, path)
+    corpus = Corpus(
+        Utterance(e.id, audio, e.speaker or DEFAULT_SPEAKER, said, e.origin, e.text, e.recording)
+        for e, audio, said in zip(entries, _checked_audio(entries), words, strict=True)
+    )
+    # A folder one level too high or too low gives other speakers than were meant.
+    logger.info(
+        "Read %d utterance(s), %.1f min, by %d speaker(s): %s.",
+        len(corpus),
+        corpus.seconds / 60,
+        len(corpus.speakers),
+        some(corpus.speakers),
+    )
+    return corpus
+
+
+def read_transcripts(path: str | Path, encoding: str | None = None) -> Transcripts:
+    """The words of each id, from a ``.trn`` file or any corpus. The audio need not exist."""
+    path = expand_home(path)
+    if trn := _is_trn(path, encoding):
+        entries = with_ids(read_trn(path, encoding))
+    else:
+        entries = _entries(path, encoding, need_audio=False, need_text=True)
+    _require_text(entries)
+    transcripts = Transcripts((), {entry.id: entry.speaker for entry in entries if entry.speaker})
+    for entry in entries:
+        text = entry.text or ""
+        if (reading := parse_alternatives(text, entry.origin) if trn else None) is None:
+            transcripts[entry.id], transcripts.written[entry.id] = split_words(text), text
+        else:
+            transcripts[entry.id], transcripts.alternatives[entry.id] = (
+                first_reading(reading),
+                reading,
+            )
+    return transcripts
+
+
+def _suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def _is_trn(path: Path, encoding: str | None) -> bool:
+    suffix = _suffix(path)
+    if suffix == ".transcription":
+        return not path.with_suffix(".fileids").is_file()
+    if suffix in ("", ".txt") and path.is_file() and path.name not in layouts.KALDI_FILES:
+        return all(line.endswith(")") for _, line in numbered_lines(path, encoding))
+    return suffix in (".trn", ".hyp", ".ref", ".match")
+
+
+def _entries(path: Path, encoding: str | None, need_audio: bool, need_text: bool) -> list[Entry]:
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Check the path.")
+    suffix = _suffix(path)
+    if path.is_dir():
+        entries = _folder_entries(path, encoding, need_audio, need_text)
+    elif path.name in layouts.KALDI_FILES:
+        entries = layouts.read_kaldi(path.parent, encoding, need_audio)
+    elif suffix in (".fileids", ".transcription"):
+        entries = layouts.read_sphinx(path.with_suffix(".fileids"), encoding)
+    elif librispeech.is_listing(path):
+        entries = layouts.read_chapter_file(path, path, encoding)
+    elif (
+        suffix in AUDIO_SUFFIXES and (listing := librispeech.listing_of(path)) and listing.exists()
+    ):
+        entries = layouts.read_chapter_file(path, listing, encoding)
+    elif suffix in AUDIO_SUFFIXES + layouts.UNREADABLE_SUFFIXES:
+        entries = layouts.read_audio_file(path, path.resolve().parent.name, encoding)
+    elif suffix == ".textgrid":
+        names = (path.with_suffix(own) for s in AUDIO_SUFFIXES for own in (s, s.upper()))
+        audio = next(filter(is_file, names), path.with_suffix(".wav"))
+        entries = read_textgrid(path, audio, path.resolve().parent.name, encoding)
+    elif suffix in (".xlsx", ".xls", ".ods", ".numbers"):
+        raise InputError(f"{path} is a spreadsheet. Save it as CSV (UTF-8).")
+    else:
+        entries = _manifest_entries(path, encoding, need_audio)
+    for entry in entries if need_audio else ():
+        if entry.path is None:
+            raise InputError(
+                f"{entry.origin}: no audio file is given. A manifest needs an 'audio' column, "
+                "and Lhotse supervisions need their recordings manifest beside them."
+            )
+    entries = with_ids(entries)  # First, so that scoring gives the same ids without the audio.
+    return settle_channels(entries) if need_audio else entries
+
+
+def _manifest_entries(path: Path, encoding: str | None, need_audio: bool) -> list[Entry]:
+    text = read_text(path, encoding)
+    if not text.strip():
+        return []
+    if listed_folders.is_ljspeech(path, text[:10_000]):
+        return listed_folders.read_ljspeech(path, encoding)
+    if _suffix(path) not in (".json", ".jsonl") and not re.match(r'[\s\[]*\{\s*"', text):
+        return read_table(path, text)
+    records = json_records(path, text)
+    if records and is_lhotse(records[0][1]):
+        return read_lhotse(path, records, encoding, need_audio)
+    return read_json(path, records)
+
+
+def _folder_entries(
+    folder: Path, encoding: str | None, need_audio: bool, need_text: bool
+) -> list[Entry]:
+    if (folder / "wav.scp").is_file() or all(is_file(folder / n) for n in ("text", "utt2spk")):
+        return layouts.read_kaldi(folder, encoding, need_audio)
+    for kind in ("cuts", "supervisions", "recordings"):
+        manifests = sorted(f for f in folder.glob(f"*{kind}*.json*") if f.name[0] != ".")
+        if len(manifests) > 1:
+            raise InputError(f"{folder} holds several manifests. Name one of {some(manifests)}.")
+        if manifests:
+            return _manifest_entries(manifests[0], encoding, need_audio)
+    files = layouts.walk(folder)
+    entries = layouts.read_speaker_folders(folder, files, encoding)
+    if all(entry.text is None for entry in entries) and (
+        tables := listed_folders.find_tables(files, encoding)
+    ):
+        listed = [e for table in tables for e in _manifest_entries(table, encoding, need_audio)]
+        return _with_unlisted(listed, entries, tables, need_text)
+    patterns = ("*.csv", "*.tsv", "*.jsonl", "*.fileids", "etc/*.fileids")
+    manifests = sorted(f for own in patterns for f in folder.glob(own) if f.name[0] != ".")
+    if manifests and all(entry.text is None for entry in entries):
+        logger.warning("Reading %s as a folder of speakers, and not %s.", folder, some(manifests))
+    return entries
+
+
+def _with_unlisted(
+    listed: list[Entry], found: list[Entry], tables: list[Path], need_text: bool
+) -> list[Entry]:
+    """A folder's tables, with its folders for the speakers that they lack."""
+    speakers, paths = {e.path: e.speaker for e in found}, {e.path for e in listed}
+    listed = [e if e.speaker else replace(e, speaker=speakers.get(e.path, "")) for e in listed]
+    if unlisted := [entry for entry in found if entry.path not in paths]:
+        logger.warning(
+            "%s has no line for %s, so %s.",
+            some(tables),
+            some([entry.path for entry in unlisted]),
+            "they are left out" if need_text else "their folders name their speakers",
+        )
+    return listed if need_text else listed + unlisted
+
+
+def _require_text(entries: list[Entry]) -> None:
+    if lacking := [entry for entry in entries if entry.text is None]:
+        raise MissingTranscriptError(
+            f"{lacking[0].origin}: there is no transcript for {some([e.id for e in lacking])}. "
+            "Give one in a 'text' column, in a transcript file, or in a .lab, .txt or .TextGrid "
+            "file beside the audio."
+        )
+
+
+def _words(entries: list[Entry], need_text: bool) -> list[tuple[str, ...] | None]:
+    words = [None if entry.text is None else split_words(entry.text) for entry in entries]
+    if not need_text:
+        # A blank cell here more likely means "not transcribed" than "nothing was said".
+        return [said or None for said in words]
+    _require_text(entries)
+    if not any(words):
+        raise InputError(
+            f"{entries[0].origin}: this transcript is empty, as are all. Fill them in."
+        )
+    if empty := [entry.origin for entry, said in zip(entries, words, strict=True) if not said]:
+        logger.warning("An empty transcript is taken to mean silence: %s.", some(empty))
+    return words
+
+
+def _check_speakers(entries: list[Entry], path: str | Path) -> None:
+    if unnamed := sum(not entry.speaker for entry in entries):
+        logger.warning(
+            "%s names no speaker for %d utterance(s), so they count as one speaker.", path, unnamed
+        )
+    spellings: dict[str, str] = {}
+    for speaker in dict.fromkeys(entry.speaker for entry in entries):
+        if (first := spellings.setdefault(fold(speaker), speaker)) != speaker:
+            logger.warning("%s: '%s' and '%s' count as two speakers.", path, first, speaker)
+
+
+def _checked_audio(entries: list[Entry]) -> list[AudioFile]:
+    sources, problems, shortened, overlong = [], [], [], []
+    for entry in track(entries, "Checking audio"):
+        try:
+            source = AudioFile(entry.path or "", entry.start, entry.end, entry.channel)
+            if not source.seconds:
+                raise InputError("the segment holds no samples. Correct its times.")
+            length, rounding = entry.duration or (0.0, 0.0)
+            if length and length <= source.seconds - max(rounding, _DURATION_SLACK):
+                source = AudioFile(source.path, None, length, entry.channel)
+                shortened.append(entry.origin)
+            elif length > source.seconds + max(rounding, _DURATION_SLACK):
+                overlong.append(entry.origin)
+            sources.append(source)
+        except InputError as error:
+            problems.append(f"{entry.origin}: {error}".removeprefix(f"{entry.path}: "))
+    if len(problems) > 20 and not sources:
+        raise InputError(
+            f"{problems[0]}\nNone of the {len(entries)} utterances has usable audio. "
+            "Audio paths are relative to the file that lists them."
+        )
+    if problems:
+        count = [f"{len(problems)} utterances have no usable audio:"] if problems[1:] else []
+        raise InputError("\n".join(count + problems))
+    if shortened:
+        logger.warning("%s: reading only as much of the file as 'duration' says.", some(shortened))
+    if overlong:
+        logger.warning("%s: the file is shorter than 'duration', in seconds, says.", some(overlong))
+    return sources

@@ -1,0 +1,38 @@
+"""Text without speech: the lines of a plain file, or the transcripts of a corpus."""
+
+import re
+from pathlib import Path
+
+from adaptkit.data.formats import layouts, librispeech
+from adaptkit.data.formats.entries import AUDIO_SUFFIXES
+from adaptkit.data.formats.manifests import is_header
+from adaptkit.data.formats.reading import read_transcripts
+from adaptkit.errors import InputError
+from adaptkit.files import expand_home, read_text
+
+_CORPUS_SUFFIXES = (
+    *(".csv", ".tsv", ".json", ".jsonl", ".fileids", ".transcription", ".trn", ".hyp", ".ref"),
+    *(".textgrid", ".match", ".xlsx", ".xls", ".ods", ".numbers"),
+    *AUDIO_SUFFIXES,
+    *layouts.UNREADABLE_SUFFIXES,
+)
+_TRN_ID = re.compile(r"\([^\s()]+\)\s*$")
+
+
+def read_sentences(path: str | Path, encoding: str | None = None) -> list[str]:
+    """The lines of a text file that are not blank, or any corpus's transcripts."""
+    path = expand_home(path)
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    if suffix == ".arpa":
+        raise InputError(f"{path} is a language model already. Give text, or a corpus.")
+    named_as_corpus = path.name in layouts.KALDI_FILES or librispeech.is_listing(path)
+    if not (path.is_dir() or suffix in _CORPUS_SUFFIXES or named_as_corpus):
+        lines = [line for line in read_text(path, encoding).split("\n") if line.strip()]
+        # A manifest or a .trn file may be called .txt too. Its ids must not become words.
+        listing = lines and (is_header(lines[0]) or all(map(_TRN_ID.search, lines)))
+        if not (listing and path.is_file() and suffix in ("", ".txt")):
+            return lines
+    transcripts = read_transcripts(path, encoding)
+    if not transcripts and path.is_dir():
+        raise InputError(f"{path} holds no corpus. If it holds text files, join them into one.")
+    return [transcripts.written.get(name) or " ".join(own) for name, own in transcripts.items()]

@@ -1,0 +1,1 @@
+"""Sources of samples: files, containers, parts of recordings and live streams."""

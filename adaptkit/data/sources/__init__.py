@@ -1,0 +1,1 @@
+"""Corpora that are asked for by name: downloaded, packaged or synthesised."""

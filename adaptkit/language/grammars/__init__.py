@@ -1,0 +1,1 @@
+"""Acceptors of word strings, and the JSGF and class bigrams that they are made from."""

@@ -1,0 +1,1 @@
+"""Words, pronunciations and units compiled into graphs for the search."""

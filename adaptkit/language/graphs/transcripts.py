@@ -1,0 +1,83 @@
+"""The graph of a transcript that may leave out some speech, and hold words that were never said."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from adaptkit.language.grammars.grammar import Arc, Grammar
+from adaptkit.language.graphs.compiler import GraphBuilder, WordGraph, find_contexts
+from adaptkit.language.lexicons.lexicon import Lexicon
+from adaptkit.language.lexicons.reading_aloud import Token
+from adaptkit.language.lexicons.usage import WordUsage
+from adaptkit.language.units import BOUNDARY, Units
+from adaptkit.search import Graph
+
+GAP = -2
+"""In ``state_words``: speech that the transcript lacks."""
+
+_FILLER_FRAMES = 8
+
+
+class Costs(NamedTuple):
+    """What a path loses by opening a gap, by starting a skip, and for each token skipped."""
+
+    gap: float
+    skip: float
+    skipped: float
+
+
+def compile_transcript(
+    tokens: Sequence[Token],
+    lexicon: Lexicon,
+    units: Units,
+    usage: WordUsage | None,
+    usage_weight: float,
+    costs: Costs | None,
+    open_ended: bool = False,
+) -> tuple[WordGraph, list[int]]:
+    """The filler, for gaps and for tokens with no reading, is the column after ``units``' last.
+
+    Args:
+        costs: Without them there are neither gaps nor skips.
+        open_ended: A path may end after any token.
+
+    Returns:
+        The graph, whose ``words`` are those of all the readings in turn, and each one's token.
+        A token with no reading is one empty word.
+    """
+    arcs, owners, count = list[Arc](), list[int](), len(tokens) + 1
+    for place, token in enumerate(tokens):
+        for reading in token.readings or [(None,)]:
+            nodes = [place, *range(count, count := count + len(reading) - 1), place + 1]
+            arcs += map(Arc, nodes, nodes[1:], reading, [0.0] * len(reading))
+            owners += [place] * len(reading)
+    spoken = Grammar(count, 0, tuple(arc for arc in arcs if arc.word), {})
+    graph, filler = GraphBuilder(units, *find_contexts(spoken, lexicon, units)), units.num_columns
+
+    def bridge(source: int, target: int, word: int, weight: float) -> None:
+        first, last = graph.add_chain([filler] * _FILLER_FRAMES, word)
+        graph.leave(source, first, weight)
+        graph.enter(last, target)
+
+    for number, arc in enumerate(arcs):
+        if arc.word is None:
+            bridge(arc.source, arc.target, number, 0.0)
+            continue
+        for spelling in lexicon[arc.word]:
+            extras = (0.0, 0.0, 0.0) if usage is None else usage.log_weights(arc.word, spelling)
+            graph.add_word(number, spelling, [arc], *(usage_weight * extra for extra in extras))
+    for node in range(count):
+        graph.add_pause(node)
+    graph.enter(Graph.START, 0)
+    for node in range(len(tokens) + 1) if open_ended else [len(tokens)]:
+        graph.leave(node, Graph.END)
+    if costs is not None:
+        # Junctions beside the tokens carry a skip, so that it has no contexts to keep track of.
+        beside = [graph.junction(count + node, BOUNDARY, BOUNDARY) for node in range(len(tokens))]
+        for node in range(len(tokens) + 1):
+            bridge(node, node, GAP, -costs.gap)
+        for node, junction in enumerate(beside):
+            graph.leave(node, junction, -costs.skip - costs.skipped)
+            graph.enter(junction, node + 1)
+            if node:
+                graph.link(beside[node - 1], junction, -costs.skipped)
+    return graph.finish(tuple(arc.word or "" for arc in arcs)), owners

@@ -1,0 +1,1 @@
+"""How words are said: lexicons, their files, and guesses for the words they lack."""

@@ -1,0 +1,197 @@
+"""Words and their pronunciations."""
+
+import logging
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Self
+
+from adaptkit.data import Corpus
+from adaptkit.data.formats.entries import some
+from adaptkit.data.sources.english import CMUDICT, english_file, names_english
+from adaptkit.errors import InputError
+from adaptkit.language.lexicons.lexicon_files import Entry, Pronunciation, read_entries
+from adaptkit.text import fold, split_words
+
+logger = logging.getLogger(__name__)
+
+LISTED_WORDS = 20
+"""A message names this many words, and counts the rest."""
+
+_VARIANT = re.compile(r"(?<=.)\(\d+\)$")
+
+
+class _Codes(dict[str, str]):
+    """A character for each unit, from 1 up in the order in which they are met."""
+
+    def __missing__(self, name: str) -> str:
+        code = self[name] = chr(len(self) + 1)
+        return code
+
+
+class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
+    """Maps each word to its pronunciations, each a tuple of unit names."""
+
+    def __init__(self, entries: Mapping[str, Sequence[Sequence[str]]]) -> None:
+        # A word's pronunciations are one string of codes, with NUL between them. For CMUdict,
+        # tuples would take twice the memory.
+        self._entries: dict[str, str] = {}
+        self._codes = _Codes()
+        for word, variants in entries.items():
+            self._entries[word] = self._encoded(word, variants)
+
+    def _encoded(self, word: str, variants: Sequence[Sequence[str]]) -> str:
+        code = self._codes.__getitem__
+        kept = ["".join(map(code, u)) for u in variants or () if u and not isinstance(u, str)]
+        if not kept or len(kept) < len(variants):
+            raise InputError(
+                f"The word {word!r} needs a list of pronunciations, each a non-empty list of "
+                f"units such as [['N', 'OW']], not {variants!r}."
+            )
+        return "\0".join(dict.fromkeys(kept))
+
+    @cached_property
+    def _names(self) -> dict[str, str]:
+        return {code: name for name, code in self._codes.items()}
+
+    @classmethod
+    def whole_words(cls, words: Iterable[str]) -> Self:
+        """Make each word its own unit. Spellings that fold alike merge into the commonest."""
+        counts = Counter(words)
+        spellings: dict[str, str] = {}
+        for word in sorted(counts, key=lambda word: (-counts[word], word)):
+            spellings.setdefault(fold(word), word)
+        return cls({word: [[word]] for word in sorted(spellings.values())})
+
+    def __getitem__(self, word: str) -> tuple[Pronunciation, ...]:
+        name = self._names.__getitem__
+        return tuple([tuple(map(name, codes)) for codes in self._entries[word].split("\0")])
+
+    def __contains__(self, word: object) -> bool:
+        return word in self._entries
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __repr__(self) -> str:
+        return f"Lexicon({len(self)} words, {len(self.units)} units)"
+
+    def find(self, word: str) -> str | None:
+        """Give the lexicon's spelling of a word, whatever its case or Unicode form, or ``None``."""
+        if word in self._entries:
+            return word
+        key = fold(word)
+        return self._spellings.get(key, key if key in self._entries else None)
+
+    def has_entry(self, word: str) -> bool:
+        """Whether a word is here with its very punctuation, in any case or Unicode form."""
+        own = self.find(word)
+        return own is not None and fold(own) == fold(word)
+
+    def updated(self, entries: Mapping[str, Sequence[Sequence[str]]]) -> "Lexicon":
+        """A lexicon with these entries too. They replace all that this one has for their words.
+
+        A word that this lexicon has in another case keeps this lexicon's spelling.
+        """
+        result, claimed = Lexicon({}), set(entries)
+        result._entries, result._codes = self._entries.copy(), _Codes(self._codes)
+        for word, variants in entries.items():
+            own = self.find(word)
+            if own is None or own in claimed or fold(own) != fold(word):
+                own = word
+            claimed.add(own)
+            result._entries[own] = result._encoded(word, variants)
+        return result
+
+    @cached_property
+    def _spellings(self) -> dict[str, str]:
+        """By folded form, where that is not itself the answer."""
+        # Sorted, so that the answer survives a format that reorders the entries.
+        words = sorted(self._entries)
+        spellings: dict[str, str] = {}
+        for word in words:
+            spellings.setdefault(word if (key := fold(word)) == word else key, word)
+        # Transcripts lose their punctuation, and their "A" must still find the entry "A.".
+        for word in words:
+            if not word.isalnum() and len(stripped := split_words(word)) == 1:
+                spellings.setdefault(fold(stripped[0]), word)
+        return {key: word for key, word in spellings.items() if key != word}
+
+    @cached_property
+    def units(self) -> tuple[str, ...]:
+        """Every unit that a pronunciation uses, sorted."""
+        return tuple(
+            sorted(self._names[code] for code in set("".join(self._entries.values())) - {"\0"})
+        )
+
+    def to_dict(self) -> dict[str, list[list[str]]]:
+        """The entries as JSON values, which the constructor takes back."""
+        return {word: [list(units) for units in variants] for word, variants in self.items()}
+
+
+def read_lexicon(path: str | Path, encoding: str | None = None) -> Lexicon:
+    """Read lines of ``WORD UNIT UNIT ...``, as CMUdict, Sphinx, Kaldi, MFA and HTK write them.
+
+    A further pronunciation repeats the word, with or without ``(2)``. Probability columns are
+    ignored with a warning. ``english`` is CMUdict, unless a file has that name.
+    """
+    if names_english(path):
+        return english_lexicon()
+    return gather_entries(read_entries(path, encoding))
+
+
+def english_lexicon() -> Lexicon:
+    """CMUdict from the ``english`` extra, and the one word of its language model that it lacks."""
+    extra = Entry(0, "ngo's", ("EH", "N", "JH", "IY", "OW", "Z"))
+    return gather_entries([*read_entries(english_file(CMUDICT), None), extra])
+
+
+def gather_entries(entries: Iterable[Entry]) -> Lexicon:
+    """Bring each word's pronunciations together, whether or not they are numbered."""
+    variants: dict[str, tuple[Pronunciation, ...]] = {}
+    for _, word, units in entries:
+        word = _VARIANT.sub("", word) if word[-1] == ")" else word
+        variants[word] = (*variants.get(word, ()), units)
+    return Lexicon(variants)
+
+
+def check_vocabulary(corpus: Corpus, lexicon: Lexicon, skip: bool = False) -> Corpus:
+    """Make sure that the lexicon has every word of the transcripts.
+
+    In the result, a word that is an entry with its punctuation, such as ``'em``, has that back.
+
+    Args:
+        corpus: Utterances without a transcript pass.
+        lexicon: Searched with :meth:`Lexicon.find`.
+        skip: Leave out the utterances with unknown words, with a warning, instead of failing.
+    """
+    missing: dict[str, list[str]] = {}
+    spelled = [utterance.spelled(lexicon.has_entry) for utterance in corpus]
+    corpus = corpus if spelled == list(corpus) else Corpus(spelled)
+    for utterance in corpus:
+        for word in dict.fromkeys(utterance.words or ()):
+            if lexicon.find(word) is None:
+                missing.setdefault(word, []).append(utterance.id)
+    if not missing:
+        return corpus
+    affected = {name for names in missing.values() for name in names}
+    commonest = sorted(missing, key=lambda word: (-len(missing[word]), word))
+    listing = "; ".join(f"{w} (in {some(missing[w], 2)})" for w in commonest[:LISTED_WORDS])
+    if len(missing) > LISTED_WORDS:
+        listing += f"; and {len(missing) - LISTED_WORDS} more"
+    problem = f"The lexicon lacks {len(missing)} word{'s' * (len(missing) > 1)}: {listing}."
+    cure = "Have them guessed with guess_unknown=true, or add them with extra_lexicon=FILE"
+    if len(affected) == len(corpus):
+        raise InputError(f"{problem}\nThat leaves no usable utterance. {cure}.")
+    if not skip:
+        raise InputError(
+            f"{problem}\n{cure}, or leave out {len(affected)} of {len(corpus)} utterances with "
+            "skip_unknown=true."
+        )
+    logger.warning("Skipping %d of %d utterances. %s", len(affected), len(corpus), problem)
+    return corpus.filter(lambda utterance: utterance.id not in affected)

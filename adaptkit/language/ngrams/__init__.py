@@ -1,0 +1,1 @@
+"""N-gram language models: reading, estimating, pruning and writing them."""

@@ -1,0 +1,1 @@
+"""Gradient descent: the one loop, its step and its variables."""

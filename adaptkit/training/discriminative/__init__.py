@@ -1,0 +1,1 @@
+"""Stages that set the right words against their rivals, and tune the decoding weights."""

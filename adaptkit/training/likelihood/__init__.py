@@ -1,0 +1,1 @@
+"""Maximum-likelihood stages: flat start, EM, state tying and feature transforms."""

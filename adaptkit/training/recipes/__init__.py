@@ -1,0 +1,1 @@
+"""Whole ways to train a model, each a sequence of stages."""
