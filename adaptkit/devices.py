@@ -4,8 +4,9 @@ import ctypes
 import logging
 import os
 import platform
+import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -20,6 +21,8 @@ logger = logging.getLogger(__name__)
 _GLIBC = platform.libc_ver()[0] == "glibc"
 _TRIM_THRESHOLD, _MMAP_MAX = -1, -4  # The names of mallopt's settings.
 _reusing = False
+_precision_lock, _precise_users = threading.Lock(), 0
+_shortened: list[tuple[Any, str]] = []
 
 CPU_BATCH_FRAMES = 8_000
 # The frames of a long sentence, and how many tensors of a batch's emissions training holds at once.
@@ -88,23 +91,43 @@ def upload(
 def pinned(tensor: Tensor, device: torch.device) -> Tensor:
     """A CPU tensor in memory that ``device`` can read while the host goes on."""
     plain = type(tensor) is Tensor and not torch.compiler.is_compiling()
-    return tensor.pin_memory() if device.type == "cuda" and plain else tensor
+    # Pinning keeps the strides, and so cannot write an expanded tensor's copy.
+    return tensor.contiguous().pin_memory() if device.type == "cuda" and plain else tensor
 
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """A context in which neither autocast nor TF32 shortens the products on ``device``."""
-    matmul: Any = (torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn).matmul
-    before = "ieee" if torch.compiler.is_compiling() else matmul.fp32_precision
-    shortened = before not in ("ieee", "none")
-    with torch.autocast("cpu" if device.type == "meta" else device.type, enabled=False):
-        if shortened:
-            matmul.fp32_precision = "ieee"
-        try:
-            yield
-        finally:
-            if shortened:
-                matmul.fp32_precision = before
+    """A context in which neither autocast nor TF32 shortens the products on ``device``.
+
+    That covers matrix products, convolutions and recurrent layers.
+    """
+    with (
+        torch.autocast("cpu" if device.type == "meta" else device.type, enabled=False),
+        nullcontext() if torch.compiler.is_compiling() else _ieee(device.type == "cuda"),
+    ):
+        yield
+
+
+@contextmanager
+def _ieee(on_gpu: bool) -> Iterator[None]:
+    """Torch's settings hold for every thread, so the last one to leave puts them back."""
+    global _precise_users
+    backends: Any = torch.backends
+    products, layers = (backends.cuda, backends.cudnn) if on_gpu else (backends.mkldnn,) * 2
+    with _precision_lock:
+        _precise_users += 1
+        for operation in (products.matmul, layers.conv, layers.rnn):
+            if operation.fp32_precision not in ("ieee", "none"):
+                _shortened.append((operation, operation.fp32_precision))
+                operation.fp32_precision = "ieee"
+    try:
+        yield
+    finally:
+        with _precision_lock:
+            _precise_users -= 1
+            while _shortened and not _precise_users:
+                operation, before = _shortened.pop()
+                operation.fp32_precision = before
 
 
 @contextmanager

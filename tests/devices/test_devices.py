@@ -1,7 +1,8 @@
 """Every recipe and method on a second device: a GPU under ``make test-gpu``, else a simulation."""
 
 import os
-import warnings
+from concurrent.futures import ThreadPoolExecutor
+from operator import attrgetter
 
 import numpy as np
 import pytest
@@ -82,12 +83,36 @@ def test_transforms_keep_full_precision():
     expected = affine(projection(features, lengths), transform)
     with torch.autocast("cpu", torch.bfloat16):
         assert torch.equal(affine(projection(features, lengths), transform), expected)
-    matmul = torch.backends.cuda.matmul
-    before, matmul.fp32_precision = matmul.fp32_precision, "tf32"
-    with warnings.catch_warnings(action="ignore"), devices.full_precision(torch.device("cuda")):
-        inside = matmul.fp32_precision
-    after, matmul.fp32_precision = matmul.fp32_precision, before
-    assert (inside, after) == ("ieee", "tf32")
+
+
+@pytest.mark.filterwarnings("ignore:.*CUDA is not available")
+@pytest.mark.parametrize(
+    "name",
+    ["cuda.matmul", "cudnn.conv", "cudnn.rnn", "mkldnn.matmul", "mkldnn.conv", "mkldnn.rnn"],
+)
+def test_tf32_is_off_until_the_last_user_of_full_precision_leaves(name, monkeypatch):
+    operation = attrgetter(name)(torch.backends)
+    monkeypatch.setattr(operation, "fp32_precision", "tf32")
+    device = torch.device("cpu" if "mkldnn" in name else "cuda")
+    # The loader's threads overlap like this: the first to come is the first to go.
+    with ThreadPoolExecutor(1) as thread:
+        other = devices.full_precision(device)
+        with devices.full_precision(device):
+            assert operation.fp32_precision == "ieee"
+            thread.submit(other.__enter__).result()
+        meanwhile = operation.fp32_precision
+        thread.submit(other.__exit__, None, None, None).result()
+    assert (meanwhile, operation.fp32_precision) == ("ieee", "tf32")
+
+
+def test_an_expanded_tensor_can_be_pinned(monkeypatch):
+    def pin_as_torch_does(tensor):
+        return torch.empty_strided(tensor.shape, tensor.stride()).copy_(tensor)
+
+    if not REAL:
+        monkeypatch.setattr(torch.Tensor, "pin_memory", pin_as_torch_does)
+    expanded = torch.arange(3.0).expand(2, 3)
+    assert devices.pinned(expanded, torch.device("cuda")).tolist() == [[0, 1, 2]] * 2
 
 
 def test_training_can_ask_for_repeatable_sums(monkeypatch):
