@@ -1,12 +1,14 @@
 """``h[t] = tanh(drive[t] + sum over d of W[d] h[t - d])``, compiled on the CPU."""
 
+from functools import partial
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
+
+from adaptkit.search.cpu.compiling import kernel
 
 
 def recur(drive: Tensor, weights: Tensor) -> Tensor:
@@ -54,7 +56,7 @@ class _Recurrence(torch.autograd.Function):
         return errors, torch.stack(by_delay)
 
 
-_compiled = numba.njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
+_compiled = partial(kernel, fastmath={"contract", "reassoc"})
 
 
 @_compiled
