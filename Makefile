@@ -1,7 +1,8 @@
 PYTHON ?= python3
+VERSIONS ?= 3.11 3.12 3.13 3.14
 BIN := .venv/bin
 
-.PHONY: demo test docs test-gpu benchmark benchmark-gpu
+.PHONY: demo test test-versions docs test-gpu benchmark benchmark-gpu
 
 demo: .venv/installed
 	$(BIN)/adaptkit run
@@ -12,6 +13,9 @@ test: .venv/installed-dev
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+
+test-versions: $(BIN)/uv
+	PATH="$$PATH:$(CURDIR)/$(BIN)" .ci/versions $(VERSIONS)
 
 docs: .venv/installed-dev
 	$(BIN)/mkdocs build
@@ -27,6 +31,9 @@ benchmark-gpu: .venv/installed-dev
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
+
+$(BIN)/uv: | $(BIN)/pip
+	$(BIN)/pip install --quiet uv
 
 .venv/installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .

@@ -1,5 +1,6 @@
 """Running a command under Hydra, once or as a sweep."""
 
+import argparse
 import importlib
 import logging
 import math
@@ -10,6 +11,7 @@ import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -27,14 +29,24 @@ _MISTAKES = (AdaptkitError, HydraException, OmegaConfBaseException, OSError)
 def launch(command: str, words: Sequence[str]) -> None:
     """Exit with 1 and a short message at a user's mistake. Only a bug gives a traceback."""
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    given = sys.argv
-    try:
-        with _exit_at_mistakes():
-            words = overrides.completed(command, words)
-            sys.argv = ["adaptkit", *overrides.for_hydra(words), f"--config-name={command}"]
+    with _exit_at_mistakes():
+        words = overrides.for_hydra(overrides.completed(command, words))
+        with _hydra_arguments([*words, f"--config-name={command}"]):
             hydra.main("pkg://adaptkit.conf", version_base="1.3")(_job)()
+
+
+@contextmanager
+def _hydra_arguments(words: Sequence[str]) -> Iterator[None]:
+    """Let Hydra build its parser, and have that read ``words``."""
+    given, sys.argv = sys.argv, ["adaptkit", *words]
+    # One of Hydra's help texts is a lazy object, which Python 3.14's check of them refuses.
+    parser: Any = argparse.ArgumentParser
+    parser._check_help = lambda self, action: None
+    try:
+        yield
     finally:
         sys.argv = given
+        del parser._check_help  # Uncovers the inherited method.
 
 
 @contextmanager
