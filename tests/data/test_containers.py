@@ -1,5 +1,7 @@
 """What phones, cameras and pipes write. No sound may go missing unremarked."""
 
+from types import SimpleNamespace
+
 import av
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ import soundfile
 
 from adaptkit import InputError
 from adaptkit.data import AudioFile, read_corpus
+from adaptkit.data.sound import decoding
 
 RATE = 48000
 TIMES = np.arange(3 * RATE) / RATE
@@ -95,3 +98,58 @@ def test_a_silent_film_and_a_playlist_are_refused(tmp_path):
     (tmp_path / "c.m4a").write_text("ffconcat version 1.0\nfile b.m4a\n")
     with pytest.raises(InputError, match="not in a known audio format"):
         AudioFile(tmp_path / "c.m4a").read()
+
+
+def retimed(path, codec, starts):
+    """A film whose sound is one second of the tone at each of these times."""
+    with av.open(str(path), "w") as container:
+        picture = container.add_stream("mpeg4", 1, width=16, height=16)
+        stream = container.add_stream(codec, RATE, layout="stereo")
+        still = av.VideoFrame.from_ndarray(np.zeros((16, 16, 3), np.uint8), "rgb24")
+        container.mux([*picture.encode(still), *picture.encode(None)])
+        size = {"aac": 1024, "libopus": 960}[codec]
+        for start in starts:
+            for first in range(0, RATE - size + 1, size):
+                part = SOUND[:, RATE + first :][:, :size].copy()
+                frame = av.AudioFrame.from_ndarray(part, "fltp", "stereo")
+                frame.sample_rate, frame.pts = RATE, start * RATE + first
+                container.mux(stream.encode(frame))
+        container.mux(stream.encode(None))
+    return path
+
+
+@pytest.mark.parametrize(
+    ("name", "codec", "starts"),
+    [("a.mp4", "aac", [2]), ("a.mkv", "libopus", [0, 3]), ("a.mkv", "libopus", [1, 2, 4])],
+)
+def test_times_count_on_the_clock_of_the_container(tmp_path, name, codec, starts):
+    audio = AudioFile(retimed(tmp_path / name, codec, starts), channel=0)
+    assert audio.seconds == pytest.approx(starts[-1] + 1, abs=0.03)
+    for second in range(starts[-1] + 1):
+        levels = np.abs(audio.read()[second * RATE :][2400:45600]).reshape(-1, 2400).max(1)
+        assert ((levels > 0.2) == (second in starts)).all()
+
+
+@pytest.mark.parametrize("where", ["memory", "temporary file", "full disk"])
+@pytest.mark.parametrize("name", ["a.mp3", "a.ogg", "a.opus"])
+def test_a_segment_of_a_lossy_file_is_a_slice_of_the_whole(
+    tmp_path, name, where, monkeypatch, capfd
+):
+    path, sound = tmp_path / name, np.tile(SOUND[0, ::3], 3)
+    options = {"format": "OGG", "subtype": "OPUS"} if name == "a.opus" else {}
+    soundfile.write(path, sound, 16000, compression_level=0.95, **options)
+    monkeypatch.setattr(decoding, "_SHORT_SECONDS", 30 if where == "memory" else 0)
+    if where == "full disk":
+        monkeypatch.setattr(decoding.shutil, "disk_usage", lambda _: SimpleNamespace(free=0))
+    whole = AudioFile(path).read()
+    np.testing.assert_allclose(whole, soundfile.read(path, dtype="float32")[0], atol=1e-6)
+    for first in range(0, len(whole) - 4000, 5900):
+        part = AudioFile(path, first / 16000, (first + 4000) / 16000).read()
+        np.testing.assert_allclose(part, whole[first : first + 4000], atol=1e-6)
+    assert capfd.readouterr().err == ""
+
+
+def test_a_tag_that_is_not_utf8_is_no_obstacle(tmp_path):
+    path = encode(tmp_path / "a.webm", "libopus")
+    path.write_bytes(path.read_bytes().replace(b"Lavf", b"\xe9\xff\xe9\xff"))
+    assert AudioFile(path).seconds == pytest.approx(3, abs=0.03)

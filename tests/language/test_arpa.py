@@ -182,3 +182,12 @@ def test_a_binary_model_is_called_so(tmp_path, start, cause):
     with pytest.raises(InputError, match=cause) as error:
         read_grammar(tmp_path / "model")
     assert "encoding=" not in str(error.value)
+
+
+def test_only_ascii_white_space_divides_and_markers_may_come_in_two_cases():
+    words = ["<s>", "</s>", "<UNK>", "<unk>", "10\xa0000", "quoi\u202f?", "\u3000"]
+    lines = "".join(f"-1\t{word}\n" for word in words)
+    head = "\\data\\\nngram 1=7\nngram 2=2\n\\1-grams:\n"
+    model = parse_arpa(f"{head}{lines}\\2-grams:\n-1 <s> <unk>\n-1 <s> <UNK>\n\\end\\\n", "a")
+    assert model.words == tuple(sorted(words[4:]))
+    assert model.log_probability(["10\xa0000"]) == pytest.approx(-2 * math.log(10))

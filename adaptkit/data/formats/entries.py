@@ -19,6 +19,7 @@ AUDIO_SUFFIXES = (
     *(".m4a", ".m4b", ".aac", ".mp4", ".mov", ".3gp", ".webm", ".mka", ".mkv", ".wma", ".amr"),
 )
 DEFAULT_SPEAKER = "speaker"
+KALDI_OVERSHOOT = 0.5  # The seconds that Kaldi's extract-segments forgives.
 _CLOCK = re.compile(r"(?:(\d{1,3}):)?(\d{1,4}):([0-5]?\d(?:\.\d*)?)")
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,2})?")
 
@@ -32,6 +33,10 @@ class Entry:
         numbered: Whether ``channel`` is from a column of numbers, which may count from 1.
         tiered: Whether it is an interval of a TextGrid.
         side: Its channel, if the file turns out to be stereo.
+        overshoot: How far past the end of its file it may end, and be clipped.
+        filler: Whether it is only what lies between the annotated stretches of a recording.
+        alternatives: Whether its text is in sclite's syntax.
+        problem: Why a file that was to describe it could not be read.
     """
 
     origin: str
@@ -47,6 +52,10 @@ class Entry:
     tiered: bool = False
     side: int | None = None
     recording: str | None = None
+    overshoot: float = 0.0
+    filler: bool = False
+    alternatives: bool = False
+    problem: str = ""
 
 
 def numbered_lines(path: Path, encoding: str | None) -> Iterator[tuple[str, str]]:
@@ -97,6 +106,13 @@ def locate(name: str, folders: Sequence[Path]) -> Path:
             if is_file(folder / form):
                 return folder / form
     return folders[0] / slashed
+
+
+def locate_audio(stem: str, folders: Sequence[Path]) -> Path:
+    """The recording that a name means, with or without its suffix."""
+    candidates = (locate(stem + suffix, folders) for suffix in (*AUDIO_SUFFIXES, ".WAV", ""))
+    named = stem.lower().endswith(AUDIO_SUFFIXES)
+    return next(filter(is_file, candidates), locate(stem + ".wav" * (not named), folders))
 
 
 def is_file(path: Path) -> bool:

@@ -6,6 +6,7 @@ import re
 from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from adaptkit.data.corpus import duplicate_id
@@ -14,10 +15,12 @@ from adaptkit.data.formats.channels import parse_channels
 from adaptkit.data.formats.commands import Decoding, parse_command, within
 from adaptkit.data.formats.entries import (
     AUDIO_SUFFIXES,
+    KALDI_OVERSHOOT,
     Entry,
     clean_name,
     is_file,
     locate,
+    locate_audio,
     numbered_lines,
     parse_seconds,
     some,
@@ -75,6 +78,7 @@ def read_kaldi(folder: Path, encoding: str | None, need_audio: bool) -> list[Ent
             raise InputError(f"{origin}: utt2spk gives no speaker for '{key}'. Add one.")
         words = text[key][1] if key in text else None
         entry = Entry(origin, paths.get(recording), words, speaker, key, start, end, channel)
+        entry = replace(entry, overshoot=KALDI_OVERSHOOT)
         entries.append(within(entry, sources[recording]) if need_audio else entry)
     return entries
 
@@ -109,11 +113,9 @@ def read_sphinx(fileids: Path, encoding: str | None) -> list[Entry]:
     entries = []
     for origin, line in numbered_lines(fileids, encoding):
         name = PurePosixPath(line.replace("\\", "/"))
-        candidates = (locate(line + suffix, folders) for suffix in (*AUDIO_SUFFIXES, ".WAV", ""))
-        path = next(filter(is_file, candidates), folders[0] / f"{name}.wav")
         waiting = transcripts.get(clean_name(str(name))) or transcripts.get(clean_name(name.name))
         text = waiting.popleft().text if waiting else None
-        entries.append(Entry(origin, path, text, name.parent.name))
+        entries.append(Entry(origin, locate_audio(line, folders), text, name.parent.name))
     if strays := [entry for waiting in transcripts.values() for entry in waiting]:
         raise InputError(
             f"{strays[0].origin}: {fileids.name} has no line for "
@@ -124,8 +126,7 @@ def read_sphinx(fileids: Path, encoding: str | None) -> list[Entry]:
 
 def read_audio_file(path: Path, speaker: str, encoding: str | None) -> list[Entry]:
     """An audio file, with the transcript or else the TextGrid of the same name beside it."""
-    names = (stem + suffix for stem in (path.stem, path.name) for suffix in _TRANSCRIPT_SUFFIXES)
-    transcript = next(filter(is_file, map(path.with_name, names)), None)
+    transcript = _transcript_beside(path)
     if transcript is None and (grid := textgrids.beside(path)):
         return textgrids.read_textgrid(grid, path, speaker, encoding)
     if transcript is None:
@@ -140,6 +141,11 @@ def read_audio_file(path: Path, speaker: str, encoding: str | None) -> list[Entr
             logger.warning("%s: leaving out the two times that start each line.", transcript)
             text = " ".join(match[3] for match in labels)
     return [Entry(str(transcript), path, text, speaker)]
+
+
+def _transcript_beside(audio: Path) -> Path | None:
+    names = (stem + suffix for stem in (audio.stem, audio.name) for suffix in _TRANSCRIPT_SUFFIXES)
+    return next(filter(is_file, map(audio.with_name, names)), None)
 
 
 def read_speaker_folders(root: Path, files: list[Path], encoding: str | None) -> list[Entry]:
@@ -159,7 +165,12 @@ def read_speaker_folders(root: Path, files: list[Path], encoding: str | None) ->
         audio = [file for file in audio if file not in taken]
         files = [f for f in files if f not in taken and f.name not in librispeech.NOTES]
     for file in audio:
-        entries += read_audio_file(file, folder_speaker(root, file), encoding)
+        speaker = folder_speaker(root, file)
+        try:
+            entries += read_audio_file(file, speaker, encoding)
+        except InputError as error:
+            origin = str(_transcript_beside(file) or textgrids.beside(file))
+            entries.append(Entry(origin, file, "", speaker, problem=str(error)))
     used = {re.sub(r", line \d+$", "", entry.origin) for entry in entries}
     suffixes = _TRANSCRIPT_SUFFIXES + textgrids.SUFFIXES
     unused = [f for f in files if f.suffix in suffixes and str(f) not in used]

@@ -47,7 +47,7 @@ def read_lhotse(
         for origin, cut in records:
             with _well_formed(origin):
                 entries += _cut_entries(cut, origin, folders)
-        return entries
+        return _without_repeats(entries)
     by_id = {str(recording.get("id")): recording for _, recording in recordings}
     for origin, item in supervisions or recordings:
         with _well_formed(origin):
@@ -85,8 +85,26 @@ def _cut_entries(cut: Record, origin: str, folders: list[Path]) -> list[Entry]:
         # A cut holds only its own channels, whichever its supervisions are also true of.
         held, supervised = _listed(cut.get("channel")), _listed(item.get("channel"))
         own = item | {"channel": [n for n in supervised if n in held] or held or supervised}
-        entries.append(_entry(own, cut.get("recording"), offset, origin, folders))
+        entry = _entry(own, cut.get("recording"), offset, origin, folders)
+        entries.append(replace(entry, filler=not cut["supervisions"]))
     return entries
+
+
+def _without_repeats(entries: list[Entry]) -> list[Entry]:
+    """A supervision that crosses from one window into the next is listed in both."""
+    kept: list[Entry] = []
+    places: dict[object, int] = {}
+    for entry in entries:
+        key = entry.id, entry.path, entry.text, entry.speaker, entry.channel
+        if key in places:
+            first = kept[places[key]]
+            starts, ends = (first.start or 0, entry.start or 0), (first.end or 0, entry.end or 0)
+            if max(starts) <= min(ends) + 1e-3 and first.origin != entry.origin:
+                kept[places[key]] = replace(first, start=min(starts), end=max(ends))
+                continue
+        places[key] = len(kept)
+        kept.append(entry)
+    return kept
 
 
 def _listed(channels: int | list[int] | None) -> list[int]:

@@ -9,11 +9,13 @@ from pathlib import Path
 from adaptkit.data.corpus import Corpus, Utterance
 from adaptkit.data.formats import layouts, librispeech, listed_folders
 from adaptkit.data.formats.alternatives import Reading, first_reading, parse_alternatives
+from adaptkit.data.formats.audio_checks import checked_audio
 from adaptkit.data.formats.channels import settle_channels
 from adaptkit.data.formats.entries import (
     AUDIO_SUFFIXES,
     DEFAULT_SPEAKER,
     Entry,
+    clean_name,
     is_file,
     numbered_lines,
     some,
@@ -21,18 +23,14 @@ from adaptkit.data.formats.entries import (
 )
 from adaptkit.data.formats.lhotse import is_lhotse, read_lhotse
 from adaptkit.data.formats.manifests import json_records, read_json, read_table
+from adaptkit.data.formats.stm import read_stm
 from adaptkit.data.formats.textgrids import read_textgrid
 from adaptkit.data.formats.trn import read_trn
-from adaptkit.data.sound.audio import AudioFile
 from adaptkit.errors import InputError, MissingTranscriptError
 from adaptkit.files import expand_home, read_text
-from adaptkit.progress import track
 from adaptkit.text import fold, split_words
 
 logger = logging.getLogger(__name__)
-
-# Decoders differ by this much on where a compressed file ends.
-_DURATION_SLACK = 0.15
 
 
 class Transcripts(dict[str, tuple[str, ...]]):
@@ -55,15 +53,25 @@ class Transcripts(dict[str, tuple[str, ...]]):
         self.written: dict[str, str] = {}
 
 
-def read_corpus(path: str | Path, *, need_text: bool = True, encoding: str | None = None) -> Corpus:
+def read_corpus(
+    path: str | Path,
+    *,
+    need_text: bool = True,
+    encoding: str | None = None,
+    speaker: str | None = None,
+    failures: dict[str, str] | None = None,
+) -> Corpus:
     """Read a corpus, and check the header of every audio file in it.
 
     Args:
-        path: A CSV, TSV, JSON Lines or Lhotse manifest, a Kaldi data folder, a Sphinx
-            ``.fileids`` file, a folder of speakers, a folder of LibriSpeech, Common Voice,
+        path: A CSV, TSV, JSON Lines or Lhotse manifest, an STM file, a Kaldi data folder, a
+            Sphinx ``.fileids`` file, a folder of speakers, a folder of LibriSpeech, Common Voice,
             LJSpeech or Hugging Face, or one audio file or TextGrid.
         need_text: Whether an utterance without a transcript is an error.
         encoding: The code page of any text file that is not Unicode.
+        speaker: Whose speech it all is, whatever the files say.
+        failures: Give a dictionary to go on without the utterances whose files cannot be read.
+            It gets the cause for each id. Compressed audio is then checked to its end.
 
     Raises:
         InputError: At the first mistake in the listing, or with every unusable audio file.
@@ -71,11 +79,14 @@ def read_corpus(path: str | Path, *, need_text: bool = True, encoding: str | Non
     entries = _entries(expand_home(path), encoding, need_audio=True, need_text=need_text)
     if not entries:
         raise InputError(f"{path} holds no utterances. Give a manifest, or a folder of recordings.")
+    if speaker is not None:
+        entries = _spoken_by(entries, clean_name(speaker), path)
     words = _words(entries, need_text)
     _check_speakers(entries, path)
     corpus = Corpus(
         Utterance(e.id, audio, e.speaker or DEFAULT_SPEAKER, said, e.origin, e.text, e.recording)
-        for e, audio, said in zip(entries, _checked_audio(entries), words, strict=True)
+        for e, audio, said in zip(entries, checked_audio(entries, failures), words, strict=True)
+        if audio is not None
     )
     # A folder one level too high or too low gives other speakers than were meant.
     logger.info(
@@ -91,15 +102,17 @@ def read_corpus(path: str | Path, *, need_text: bool = True, encoding: str | Non
 def read_transcripts(path: str | Path, encoding: str | None = None) -> Transcripts:
     """The words of each id, from a ``.trn`` file or any corpus. The audio need not exist."""
     path = expand_home(path)
-    if trn := _is_trn(path, encoding):
+    if _is_trn(path, encoding):
         entries = with_ids(read_trn(path, encoding))
     else:
         entries = _entries(path, encoding, need_audio=False, need_text=True)
+    if problem := next((entry.problem for entry in entries if entry.problem), None):
+        raise InputError(problem)
     _require_text(entries)
     transcripts = Transcripts((), {entry.id: entry.speaker for entry in entries if entry.speaker})
     for entry in entries:
         text = entry.text or ""
-        if (reading := parse_alternatives(text, entry.origin) if trn else None) is None:
+        if (reading := _alternatives(entry)) is None:
             transcripts[entry.id], transcripts.written[entry.id] = split_words(text), text
         else:
             transcripts[entry.id], transcripts.alternatives[entry.id] = (
@@ -107,6 +120,10 @@ def read_transcripts(path: str | Path, encoding: str | None = None) -> Transcrip
                 reading,
             )
     return transcripts
+
+
+def _alternatives(entry: Entry) -> Reading | None:
+    return parse_alternatives(entry.text or "", entry.origin) if entry.alternatives else None
 
 
 def _suffix(path: Path) -> str:
@@ -144,6 +161,8 @@ def _entries(path: Path, encoding: str | None, need_audio: bool, need_text: bool
         names = (path.with_suffix(own) for s in AUDIO_SUFFIXES for own in (s, s.upper()))
         audio = next(filter(is_file, names), path.with_suffix(".wav"))
         entries = read_textgrid(path, audio, path.resolve().parent.name, encoding)
+    elif suffix == ".stm":
+        entries = read_stm(path, encoding)
     elif suffix in (".xlsx", ".xls", ".ods", ".numbers"):
         raise InputError(f"{path} is a spreadsheet. Save it as CSV (UTF-8).")
     else:
@@ -155,7 +174,26 @@ def _entries(path: Path, encoding: str | None, need_audio: bool, need_text: bool
                 "and Lhotse supervisions need their recordings manifest beside them."
             )
     entries = with_ids(entries)  # First, so that scoring gives the same ids without the audio.
-    return settle_channels(entries) if need_audio else entries
+    if need_text:
+        entries = _without_fillers(entries, path, scoring=not need_audio)
+    if not need_audio:
+        return entries
+    readings = zip(entries, map(_alternatives, entries), strict=True)
+    return settle_channels(
+        [e if r is None else replace(e, text=" ".join(first_reading(r))) for e, r in readings]
+    )
+
+
+def _without_fillers(entries: list[Entry], path: Path, scoring: bool) -> list[Entry]:
+    """They are recognised, so a reference needs them. No one can say what is to be learnt there."""
+    annotated = [entry for entry in entries if not entry.filler]
+    if not 0 < len(annotated) < len(entries):
+        return entries
+    fate = "count as silence" if scoring else "are left out"
+    logger.warning(
+        "%s: %d cut(s) have no supervision, and %s.", path, len(entries) - len(annotated), fate
+    )
+    return [replace(e, text="") if e.filler else e for e in entries] if scoring else annotated
 
 
 def _manifest_entries(path: Path, encoding: str | None, need_audio: bool) -> list[Entry]:
@@ -185,6 +223,11 @@ def _folder_entries(
             return _manifest_entries(manifests[0], encoding, need_audio)
     files = layouts.walk(folder)
     entries = layouts.read_speaker_folders(folder, files, encoding)
+    marks = [file for file in files if _suffix(file) == ".stm"]
+    if marks and all(entry.text is None for entry in entries):
+        listed = [entry for file in marks for entry in read_stm(file, encoding)]
+        found = [replace(e, path=e.path and e.path.absolute()) for e in entries]
+        return _with_unlisted(listed, found, marks, need_text)
     if all(entry.text is None for entry in entries) and (
         tables := listed_folders.find_tables(files, encoding)
     ):
@@ -228,13 +271,22 @@ def _words(entries: list[Entry], need_text: bool) -> list[tuple[str, ...] | None
         # A blank cell here more likely means "not transcribed" than "nothing was said".
         return [said or None for said in words]
     _require_text(entries)
-    if not any(words):
+    if not any(words) and not any(entry.problem for entry in entries):
         raise InputError(
             f"{entries[0].origin}: this transcript is empty, as are all. Fill them in."
         )
-    if empty := [entry.origin for entry, said in zip(entries, words, strict=True) if not said]:
+    pairs = zip(entries, words, strict=True)
+    if empty := [entry.origin for entry, said in pairs if not (said or entry.problem)]:
         logger.warning("An empty transcript is taken to mean silence: %s.", some(empty))
     return words
+
+
+def _spoken_by(entries: list[Entry], speaker: str, path: str | Path) -> list[Entry]:
+    if not speaker:
+        raise InputError("speaker= needs a name after it.")
+    if len(named := list(dict.fromkeys(entry.speaker for entry in entries))) > 1:
+        logger.warning("%s has the speakers %s, who all count as %s.", path, some(named), speaker)
+    return [replace(entry, speaker=speaker) for entry in entries]
 
 
 def _check_speakers(entries: list[Entry], path: str | Path) -> None:
@@ -246,34 +298,3 @@ def _check_speakers(entries: list[Entry], path: str | Path) -> None:
     for speaker in dict.fromkeys(entry.speaker for entry in entries):
         if (first := spellings.setdefault(fold(speaker), speaker)) != speaker:
             logger.warning("%s: '%s' and '%s' count as two speakers.", path, first, speaker)
-
-
-def _checked_audio(entries: list[Entry]) -> list[AudioFile]:
-    sources, problems, shortened, overlong = [], [], [], []
-    for entry in track(entries, "Checking audio"):
-        try:
-            source = AudioFile(entry.path or "", entry.start, entry.end, entry.channel)
-            if not source.seconds:
-                raise InputError("the segment holds no samples. Correct its times.")
-            length, rounding = entry.duration or (0.0, 0.0)
-            if length and length <= source.seconds - max(rounding, _DURATION_SLACK):
-                source = AudioFile(source.path, None, length, entry.channel)
-                shortened.append(entry.origin)
-            elif length > source.seconds + max(rounding, _DURATION_SLACK):
-                overlong.append(entry.origin)
-            sources.append(source)
-        except InputError as error:
-            problems.append(f"{entry.origin}: {error}".removeprefix(f"{entry.path}: "))
-    if len(problems) > 20 and not sources:
-        raise InputError(
-            f"{problems[0]}\nNone of the {len(entries)} utterances has usable audio. "
-            "Audio paths are relative to the file that lists them."
-        )
-    if problems:
-        count = [f"{len(problems)} utterances have no usable audio:"] if problems[1:] else []
-        raise InputError("\n".join(count + problems))
-    if shortened:
-        logger.warning("%s: reading only as much of the file as 'duration' says.", some(shortened))
-    if overlong:
-        logger.warning("%s: the file is shorter than 'duration', in seconds, says.", some(overlong))
-    return sources

@@ -12,7 +12,7 @@ from adaptkit.files import expand_home, read_text
 
 _CORPUS_SUFFIXES = (
     *(".csv", ".tsv", ".json", ".jsonl", ".fileids", ".transcription", ".trn", ".hyp", ".ref"),
-    *(".textgrid", ".match", ".xlsx", ".xls", ".ods", ".numbers"),
+    *(".textgrid", ".match", ".stm", ".xlsx", ".xls", ".ods", ".numbers"),
     *AUDIO_SUFFIXES,
     *layouts.UNREADABLE_SUFFIXES,
 )

@@ -35,10 +35,17 @@ def read_trn(path: Path, encoding: str | None) -> list[Entry]:
         parts = _split(line)
         if parts is None or not parts[1]:
             raise InputError(f"{origin}: the line has no id. End it with one: WORDS (utterance-id)")
-        entries.append(Entry(origin, text=_VARIANT.sub("", parts[0]), id=parts[1]))
+        entries.append(
+            Entry(origin, text=without_variants(parts[0]), id=parts[1], alternatives=True)
+        )
     if _has_scores(path, [entry.id for entry in entries]):
         return [replace(entry, id=entry.id.split()[0]) for entry in entries]
     return entries
+
+
+def without_variants(text: str) -> str:
+    """Without the numbers of pronunciations, as in ``the(2)``."""
+    return _VARIANT.sub("", text)
 
 
 def _has_scores(path: Path, ids: Sequence[str]) -> bool:

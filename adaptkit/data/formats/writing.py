@@ -1,6 +1,7 @@
 """Writing manifests and alignments."""
 
 import csv
+import io
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -52,8 +53,10 @@ def _row(utterance: Utterance, manifest: Path) -> dict[str, str]:
         row |= {} if audio.channel is None else {"channel": "B" if audio.channel else "A"}
     else:
         file = manifest.parent / f"{manifest.stem}_audio" / f"{safe_name(utterance.id)}.wav"
+        wav = io.BytesIO()  # libsndfile would not say why a write has failed.
+        soundfile.write(wav, audio.read(), audio.sample_rate, subtype="FLOAT", format="WAV")
         with atomic_file(file) as temporary:
-            soundfile.write(temporary, audio.read(), audio.sample_rate, subtype="FLOAT")
+            temporary.write_bytes(wav.getbuffer())
     # A relative path survives a move of the project, but not if it climbs all the way to the root.
     near = file.parts[:2] == manifest.parts[:2]
     row["audio"] = Path(os.path.relpath(file, manifest.parent) if near else file).as_posix()

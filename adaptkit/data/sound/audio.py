@@ -3,20 +3,17 @@
 import hashlib
 import logging
 import math
-import os
-import re
 import stat
 from abc import ABC, abstractmethod
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
 
 import numpy as np
-import soundfile
 from numpy.typing import ArrayLike
 
-from adaptkit.data.sound import containers
+from adaptkit.data.sound.containers import Source
+from adaptkit.data.sound.decoding import Decodable, examine
 from adaptkit.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -25,6 +22,7 @@ MAX_SECONDS = 4 * 3600
 MIN_SAMPLE_RATE, MAX_SAMPLE_RATE = 1_000, 768_000
 OVERSHOOT_SECONDS = 0.025  # One frame: segment times are often rounded up.
 FILTER_REACH = 24  # Samples of the lower rate, on each side, that resampling reads.
+_CHECKED_SECONDS = 60
 
 Channels = int | tuple[int, ...] | None
 
@@ -91,7 +89,7 @@ def _check_rate(sample_rate: float, name: object) -> None:
         )
 
 
-def _mix_down(channels: np.ndarray) -> np.ndarray:
+def mix_down(channels: np.ndarray) -> np.ndarray:
     """``(samples, channels)`` to ``(samples,)``."""
     if channels.shape[1] == 1:
         return channels[:, 0]
@@ -135,12 +133,11 @@ class AudioFile(Audio):
         self.__dict__.update(path=Path(path).absolute(), start=start, end=end, channel=channel)
 
     @cached_property
-    def _shape(self) -> tuple[containers.Shape, containers.Source | None]:
-        """Of the whole file, with what to give ``containers`` if libsndfile is not to read it."""
-        source = containers.Source(self.path, self._size_and_time())
+    def _file(self) -> Decodable:
+        source = Source(self.path, self._size_and_time())
         if source.stamp[0] == 0:
             raise InputError(f"{self.path} is empty (0 bytes). Copy or record it again.")
-        return _inspect(source)
+        return examine(source)
 
     def _size_and_time(self) -> tuple[int, int]:
         try:
@@ -158,7 +155,7 @@ class AudioFile(Audio):
     @cached_property
     def _header(self) -> tuple[int, int, int]:
         """The sample rate, the first sample and the number of samples."""
-        rate, frames, channels = self._shape[0]
+        rate, frames, channels = self._file.shape
         if frames == 0:
             raise InputError(f"{self.path} is empty: it holds no samples. Record it again.")
         _check_rate(rate, self.path)
@@ -183,38 +180,32 @@ class AudioFile(Audio):
 
     def read(self) -> np.ndarray:
         _, first, count = self._header
-        source = self._shape[1]
-        channels = (
-            self._read(first, count) if source is None else containers.read(source, first, count)
-        )
+        self._size_and_time()
+        channels = self._file.read(first, count)
         if len(channels) < count - OVERSHOOT_SECONDS * self.sample_rate:
             logger.warning("%s is shorter than its header says: it may be cut off.", self.path)
         if self.channel is not None:
             channels = channels[:, np.ravel(self.channel)]
-        return _mix_down(channels)
+        return mix_down(channels)
 
-    def _read(self, first: int, count: int) -> np.ndarray:
-        self._size_and_time()
-        try:
-            with _open(self.path) as file:
-                if first and file.seekable():
-                    file.seek(first)
-                elif first:
-                    file.read(first, dtype="int16")
-                return file.read(count, dtype="float32", always_2d=True)
-        except soundfile.SoundFileError as error:
-            cause = getattr(error, "error_string", str(error)).rstrip(".")
-            raise InputError(f"{self.path} is corrupt ({cause}). Copy it again.") from None
+    def check(self) -> None:
+        """Raise the error that damage past the header would give later, in bounded memory."""
+        rate, first, count = self._header
+        # Any integers are sound, and a container was decoded to find its length.
+        if self._file.kind not in ("plain", "container"):
+            for start in range(first, first + count, size := _CHECKED_SECONDS * rate):
+                if not np.isfinite(self._file.read(start, min(size, first + count - start))).all():
+                    raise InputError(f"{self.path} holds NaN or infinite samples. Export it again.")
 
     @property
     def file_seconds(self) -> float:
         """The length of the whole file, whichever part is taken."""
-        return self._shape[0].frames / self.sample_rate
+        return self._file.shape.frames / max(self._file.shape.rate, 1)
 
     @property
     def num_channels(self) -> int:
         """In the file, whichever are taken."""
-        return self._shape[0].channels
+        return self._file.shape.channels
 
     @property
     def sample_rate(self) -> int:
@@ -227,31 +218,6 @@ class AudioFile(Audio):
     @property
     def key(self) -> str:
         return digest(str(self.path), self._size_and_time(), self.start, self.end, self.channel)
-
-
-def _open(path: Path) -> soundfile.SoundFile:
-    # As bytes, since soundfile cannot encode a name that the locale cannot.
-    return soundfile.SoundFile(path if os.name == "nt" else os.fsencode(path))
-
-
-@lru_cache(maxsize=4096)
-def _inspect(source: containers.Source) -> tuple[containers.Shape, containers.Source | None]:
-    """Once for all the parts of a file."""
-    path = source.path
-    if containers.outlasts_header(source):
-        logger.warning(
-            "%s goes on after the end that its header gives, and the rest is not read. If it was "
-            "joined from several files or never closed, export it again.",
-            path,
-        )
-    with suppress(soundfile.SoundFileError, TypeError), _open(path) as file:  # TypeError: .raw
-        if not containers.is_misjudged(file, path):
-            data = re.search(r"data : (\d+) \(should be (\d+)\)", file.extra_info)
-            # Programs that write to a pipe leave a huge size in the header, which is harmless.
-            if data and int(data[2]) + 1 < int(data[1]) < 0x7FFF0000:
-                logger.warning("%s is shorter than its header says: it may be cut off.", path)
-            return containers.Shape(file.samplerate, file.frames, file.channels), None
-    return containers.measure(source), source
 
 
 class AudioArray(Audio):
@@ -273,7 +239,7 @@ class AudioArray(Audio):
             values /= 2.0 ** (8 * given.itemsize - 1)
             values -= given.dtype.kind == "u"
         if values.ndim == 2 and values.size:
-            values = _mix_down(values if len(values) >= values.shape[1] else values.T)
+            values = mix_down(values if len(values) >= values.shape[1] else values.T)
         self._samples = np.ascontiguousarray(values).reshape(-1)
         self._sample_rate = int(sample_rate)
 

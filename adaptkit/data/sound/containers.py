@@ -1,19 +1,17 @@
 """Audio that libsndfile cannot read, or would cut short. FFmpeg's libraries decode it.
 
 Neither a length nor a seek can be trusted in these files, so they are always decoded from the
-start. One that is read in parts is decoded once, into a temporary file.
+start. Times count on the container's clock, with silence wherever it has no sound.
 """
 
 import logging
 import os
 import re
-import tempfile
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache, lru_cache
+from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import soundfile
@@ -23,13 +21,18 @@ from adaptkit.errors import InputError
 logger = logging.getLogger(__name__)
 
 # Playlists are formats too, and would open other files or addresses.
-_FORMATS = "aac,amr,asf,avi,caf,flac,matroska,mov,mp3,mpegts,nistsphere,ogg,shn,wav"
+_FORMATS = "aac,aiff,amr,asf,au,avi,caf,flac,matroska,mov,mp3,mpegts,nistsphere,ogg,shn,w64,wav"
 # An MP3's encoder adds up to about so many samples, which a decoder leaves out again.
 _MP3_PADDING = 4 * 1152
 _LONGEST_OGG_PAGE, _UNKNOWN_LENGTH = 65_307, 1 << 62
 _MISSING_SECONDS = 0.5
 _TRAILING_BYTES = 4096  # More than the bare tags that some programs append.
-_lock = threading.Lock()
+# Time stamps waver by less than the first. A jump of more than the second is no gap in the sound
+# but a new clock, and in the formats that broadcasts use, so is one of more than the third.
+_JITTER_SECONDS, _LONGEST_GAP_SECONDS, _BROADCAST_GAP_SECONDS = 0.04, 4 * 3600, 10
+
+Blocks = Iterator[tuple[int, np.ndarray]]
+"""The sample rate, and ``(samples, channels)`` float32."""
 
 
 class Source(NamedTuple):
@@ -81,86 +84,99 @@ def outlasts_header(source: Source) -> bool:
 def measure(source: Source) -> Shape:
     """Decode the whole file, and keep only its size."""
     rate = frames = channels = 0
-    for rate, block in _blocks(source.path, warn=True):  # noqa: B007
+    for rate, block in blocks(source.path, warn=True):  # noqa: B007
         frames, channels = frames + len(block), block.shape[1]
     return Shape(rate, frames, channels)
 
 
-def read(source: Source, first: int, count: int) -> np.ndarray:
-    """``(count, channels)`` float32."""
-    shape = measure(source)
-    if count == shape.frames:
-        return np.concatenate([block for _, block in _blocks(source.path)])
-    with _lock:
-        decoded = _decoded(source)
-    size = shape.channels
-    return np.fromfile(decoded, np.float32, count * size, offset=4 * first * size).reshape(-1, size)
+def blocks(path: Path, warn: bool = False) -> Blocks:
+    """A file's sound, all with the rate and the channels of its start."""
+    with _opened(path) as (container, stream):
+        frames = rate = 0
+        for rate, block in _on_the_clock(container, _decode(container, stream, path, warn)):
+            frames += len(block)
+            yield rate, block
+        if warn and len(container.streams.audio) > 1:
+            logger.warning("%s has several sound tracks: reading track %d.", path, stream.index)
+        guessed = container.format.name in ("mp3", "aac", "amr", "ogg") or not stream.duration
+        missing = 0 if guessed else stream.duration * stream.time_base - frames / (rate or 1)
+        if warn and missing > _MISSING_SECONDS:
+            logger.warning("%s is shorter than its header says: it may be cut off.", path)
 
 
-@cache
-def _decoded(source: Source) -> str:
-    with tempfile.NamedTemporaryFile(dir=_folder().name, delete=False) as file:
-        for _, block in _blocks(source.path):
-            file.write(block.tobytes())
-    return file.name
-
-
-@cache
-def _folder() -> tempfile.TemporaryDirectory:
-    return tempfile.TemporaryDirectory(prefix="adaptkit-")
+def streamed_blocks(pipe: IO[bytes], name: str) -> Blocks:
+    """The same for sound that is still arriving, with as little read ahead as may be."""
+    options = {
+        "probesize": "4096",
+        "analyzeduration": "1",
+        "ignore_length": "1",
+        "max_size": "4096",
+    }
+    with _demuxed(pipe, name, options) as (container, stream):
+        yield from _on_the_clock(container, _decode(container, stream, name, warn=True))
 
 
 @contextmanager
 def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
+    try:
+        with path.open("rb") as file, _demuxed(file, path, {}) as opened:
+            yield opened
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+@contextmanager
+def _demuxed(file: IO[bytes], name: object, options: dict[str, str]) -> Iterator[tuple[Any, Any]]:
     import av  # Late, since few corpora need it.
 
+    options = options | {"format_whitelist": _FORMATS, "protocol_whitelist": "none"}
+    # Before version 19, a tag that is not UTF-8 is an error unless PyAV is told otherwise.
+    lenient: Any = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
     try:
-        options = {"format_whitelist": _FORMATS, "protocol_whitelist": "none"}
-        with (
-            path.open("rb") as file,
-            av.open(file, "r", container_options=options, metadata_errors="replace") as container,
-        ):
+        with av.open(file, "r", container_options=options, **lenient) as container:
             if (stream := container.streams.best("audio")) is None or not stream.codec_context:
-                raise InputError(f"{path} has no sound track that can be decoded.")
+                raise InputError(f"{name} has no sound track that can be decoded.")
             yield container, stream
     except (av.FFmpegError, OSError) as error:
         raise InputError(
-            f"{path} is corrupt or not in a known audio format ({error.strerror}). "
+            f"{name} is corrupt or not in a known audio format ({error.strerror}). "
             "Convert it to WAV or FLAC."
         ) from None
 
 
-def _blocks(path: Path, warn: bool = False) -> Iterator[tuple[int, np.ndarray]]:
-    """Samples ``(n, channels)``, all with the rate and the channels of the first."""
+def _decode(container: Any, stream: Any, name: object, warn: bool) -> Iterator[Any]:
+    """Frames of floats, with the rate and the layout of the first."""
     import av
 
-    with _opened(path) as (container, stream):
-        form, rate, layout, converter = None, 0, None, None
-        damaged = frames = 0
-        for packet in container.demux(stream):
-            try:
-                decoded = packet.decode()
-            except av.InvalidDataError:
-                damaged += 1
-                continue
-            for frame in decoded:
-                done: list[Any] = []
-                if form != (form := (frame.format.name, frame.layout.name, frame.sample_rate)):
-                    rate, layout = rate or frame.sample_rate, layout or frame.layout
-                    done = converter.resample(None) if converter else []
-                    converter = av.AudioResampler("flt", layout, rate)
-                assert converter is not None
-                for each in (*done, *converter.resample(frame)):
-                    frames += each.samples
-                    yield rate, each.to_ndarray().reshape(each.samples, -1)
-        if not warn:
-            return
-        if damaged:
-            logger.warning(
-                "%s: %d packet(s) are damaged, and their sound is left out.", path, damaged
-            )
-        if len(container.streams.audio) > 1:
-            logger.warning("%s has several sound tracks: reading track %d.", path, stream.index)
-        guessed = container.format.name in ("mp3", "aac", "amr", "ogg") or not stream.duration
-        if not guessed and frames < (stream.duration * stream.time_base - _MISSING_SECONDS) * rate:
-            logger.warning("%s is shorter than its header says: it may be cut off.", path)
+    form, rate, layout, converter, damaged = None, 0, None, None, 0
+    for packet in container.demux(stream):
+        try:
+            decoded = packet.decode()
+        except av.InvalidDataError:
+            damaged += 1
+            continue
+        for frame in decoded:
+            if form != (form := (frame.format.name, frame.layout.name, frame.sample_rate)):
+                rate, layout = rate or frame.sample_rate, layout or frame.layout
+                yield from converter.resample(None) if converter else ()
+                converter = av.AudioResampler("flt", layout, rate)
+            assert converter is not None
+            yield from converter.resample(frame)
+    if warn and damaged:
+        logger.warning("%s: %d packet(s) are damaged, and their sound is lost.", name, damaged)
+
+
+def _on_the_clock(container: Any, frames: Iterator[Any]) -> Blocks:
+    """Put silence before sound that starts later than the picture, and in its gaps."""
+    broadcast = container.format.name in ("mpegts", "ogg")
+    longest = _BROADCAST_GAP_SECONDS if broadcast else _LONGEST_GAP_SECONDS
+    due = max(container.start_time or 0, 0) / 1e6
+    for frame in frames:
+        rate, block = frame.sample_rate, frame.to_ndarray().reshape(frame.samples, -1)
+        gap = 0.0 if frame.time is None else frame.time - due
+        if _JITTER_SECONDS < gap <= longest:
+            for left in range(round(gap * rate), 0, -rate):
+                yield rate, np.zeros((min(left, rate), block.shape[1]), np.float32)
+        # After a step back by a little, the sound is ahead of the clock until a gap makes it good.
+        due += frame.samples / rate + (0 if -1 < gap <= _JITTER_SECONDS else gap)
+        yield rate, block

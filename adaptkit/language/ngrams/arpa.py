@@ -22,6 +22,7 @@ _LOG_ZERO = -99
 _COUNT = re.compile(r"ngram\s*(\d{1,9})\s*=\s*(\d{1,18})", re.I)
 _SECTION = re.compile(r"\\\s*(\d{1,9})\s*-\s*grams\s*:", re.I)
 _COMMAND_OR_COMMENT = re.compile(r"^([^\S\n]*[\\#].*)", re.M)
+_FIELD, _WIDE_SPACE = re.compile(r"\S+", re.ASCII), re.compile(r"[^\S\0-\x7f]")
 _BLOCK = re.compile(r"(?s:.{1,262144})[^\n]*\n?")
 # A preamble may quote the marker, but does not go on with a real count.
 DATA_MARKER = re.compile(r"^[^\S\n]*\\data\\(?=\s*ngram\s*\d+\s*=\s*\d)", re.I | re.M)
@@ -54,12 +55,16 @@ def assemble(
     words: Iterable[str], tables: list[NGramTable], origin: str
 ) -> tuple[NGram, list[str]]:
     """The model whose labels stand for these words, and the warnings about it."""
-    labels = {_canonical(word): label for label, word in enumerate(words)}
+    words = list(words)
+    # A marker may be in any case. Of several spellings, the one in lower case is the marker.
+    markers = {word.lower(): word for word in sorted(filter(_is_marker, words))}
+    plain = {word: marker for marker, word in markers.items()}
+    labels = {plain.get(word, word): label for label, word in enumerate(words)}
     if tables and len(labels) < len(tables[0].labels):
         raise InputError(f"{origin} lists a word twice. Remove one.")
     warnings = _allow_ending(labels, tables)
     automaton = build_automaton(tables, labels.get(_BEGIN), labels[_END])
-    model = NGram((None if word in _MARKERS else word for word in labels), automaton)
+    model = NGram((None if _is_marker(word) else word for word in labels), automaton)
     model.check_sentences(origin)
     return model, warnings
 
@@ -74,7 +79,8 @@ class _Labels(dict[str, int]):
     """The label of each 1-gram, and -1 for any other word."""
 
     def __missing__(self, word: str) -> int:
-        return self.get(_canonical(word), -1)
+        spellings = (label for known, label in self.items() if known.lower() == word.lower())
+        return next(spellings, -1) if _is_marker(word) else -1
 
 
 class _Entries:
@@ -172,8 +178,10 @@ class _Reader:
     def _read_entries(self, text: str) -> None:
         """Convert lines a column at a time, so that no Python code runs for each."""
         order, lines = self._order, text.split("\n")
-        sizes = np.fromiter(map(len, map(str.split, lines)), np.int64, len(lines))
-        fields = np.array(text.split(), object)
+        # Only ASCII white space divides. A French 10 000 has a no-break space inside it.
+        split = str.split if text.isascii() or not _WIDE_SPACE.search(text) else _FIELD.findall
+        sizes = np.fromiter(map(len, map(split, lines)), np.int64, len(lines))
+        fields = np.array(split(text), object)
         rows = np.flatnonzero(sizes)
         sizes = sizes[rows]
         starts = sizes.cumsum() - sizes
@@ -195,12 +203,12 @@ class _Reader:
         words = fields[starts[:, None] + np.arange(1, order + 1)].ravel().tolist()
         if order == 1:
             for word in words:
-                self.labels.setdefault(_canonical(word), len(self.labels))
+                self.labels.setdefault(word, len(self.labels))
         labels = np.fromiter(map(self.labels.__getitem__, words), np.int32, len(words))
         if labels[first := labels.argmin()] < 0:
             raise self._error(
                 self._line + rows[first // order],
-                f"{_canonical(words[first])!r} is not among the 1-grams. Add it there.",
+                f"{words[first]!r} is not among the 1-grams. Add it there.",
             )
         if order == max(self._declared):
             back_offs[:] = 0
@@ -247,8 +255,8 @@ def _exhaust(blocks: Iterator[str]) -> None:
         pass
 
 
-def _canonical(word: str) -> str:
-    return word.lower() if word.lower() in _MARKERS else word
+def _is_marker(word: str) -> bool:
+    return word.lower() in _MARKERS
 
 
 def _numbers(fields: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from adaptkit.search.automaton import Automaton
 
 logger = logging.getLogger(__name__)
 
-FORMAT = 1
+FORMAT = 2
 """Raise it when the layout changes, or what a reader makes of a file."""
 MIN_NGRAMS = 50_000
 """A smaller model is parsed in less than a tenth of a second."""
