@@ -1,21 +1,17 @@
-"""Decoding users' text files, and writing files that are never seen half-written."""
+"""Decoding users' text files, and naming files."""
 
 import bz2
 import codecs
-import ctypes
-import errno
 import gzip
 import hashlib
 import lzma
 import math
 import os
 import re
-import shutil
-import sys
-import uuid
 import zlib
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
+from contextvars import ContextVar
 from itertools import chain
 from pathlib import Path
 from tempfile import SpooledTemporaryFile
@@ -23,6 +19,8 @@ from typing import IO, Any
 
 import platformdirs
 
+from adaptkit.atomic import atomic_file, atomic_folder
+from adaptkit.atomic import check_writable as check_writable
 from adaptkit.errors import InputError
 
 __all__ = ["atomic_file", "atomic_folder", "cache_folder", "read_text", "safe_name", "safe_names"]
@@ -55,6 +53,7 @@ _UNSAFE_IN_NAME = re.compile(
     re.IGNORECASE,
 )
 _MAX_NAME_BYTES = 200
+_read: ContextVar[set[Path] | None] = ContextVar("read", default=None)
 
 
 def expand_home(path: str | Path) -> Path:
@@ -94,6 +93,31 @@ def read_blocks(
         check_text_size(path, size := size + len(rest))
     if size:
         yield "".join(unfinished)
+
+
+@contextmanager
+def noting_reads() -> Iterator[None]:
+    """A context in which :func:`files_read` knows every text file that is read."""
+    token = _read.set(set(files_read()))
+    try:
+        yield
+    finally:
+        _read.reset(token)
+
+
+def files_read() -> set[Path]:
+    return _read.get() or set()
+
+
+def refuse_overwriting(outputs: Iterable[Path], inputs: Iterable[Path], key: str = "") -> None:
+    """Under whichever names or links the two are given. ``key`` is the inputs' setting."""
+    present = {path.stat()[1:3]: path for path in outputs if path.is_file()}
+    for path in filter(os.path.isfile, inputs if present else ()):
+        if output := present.get(path.stat()[1:3]):
+            raise InputError(
+                f"Writing {output} would destroy {key and f'{key}='}{path}, and an input would be "
+                "lost. Name another out."
+            )
 
 
 def check_text_size(path: str | Path, size: int, limit: float | None = None) -> None:
@@ -201,6 +225,8 @@ def _unify_line_ends(text: str) -> str:
 
 def _read_bytes(path: Path, limit: float) -> Generator[bytes, None, None]:
     compression, size = None, 0
+    if (read := _read.get()) is not None:
+        read.add(path)
     try:
         check_text_size(path, path.stat().st_size, limit)
         with path.open("rb") as file:
@@ -239,102 +265,6 @@ def _unicode_form(data: bytes) -> str | None:
     # A stray control byte in 8-bit text gives a reading that has lost the line ends.
     lost_lines = b"\n" in head and not re.search("[\n ]", readings[name])
     return None if lost_lines or _CONTROL.search(readings[name]) else name
-
-
-@contextmanager
-def atomic_file(path: str | Path) -> Iterator[Path]:
-    """Yield a temporary path with the same suffix, and rename it to ``path`` on success."""
-    path = Path(path)
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Give the name of a file to write.")
-    if path.exists() and not path.is_file():
-        yield path  # A pipe or a device, such as /dev/stdout, must not be renamed over.
-        return
-    path = path.resolve()
-    temporary = _sibling(path, path.suffix)
-    with _writing(path):
-        temporary.touch()
-    try:
-        yield temporary
-        with _writing(path):
-            temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
-@contextmanager
-def atomic_folder(path: str | Path) -> Iterator[Path]:
-    """Yield an empty folder that replaces ``path``, with all it holds, on success.
-
-    Among parallel writers the last to finish wins. Old and new are swapped in one step where the
-    file system can. Elsewhere (NFS, Windows) it takes two renames, and a kill between them leaves
-    the old folder whole beside ``path``, as ``NAME.previous-*``.
-    """
-    path = Path(path).resolve()
-    if path.is_file():
-        raise InputError(f"{path} is a file. Give the name of a folder to write.")
-    if Path.cwd().is_relative_to(path):
-        raise InputError(f"{path} holds the working directory. Name a new folder to write.")
-    temporary = _sibling(path)
-    with _writing(path):
-        temporary.mkdir()
-    try:
-        yield temporary
-        with _writing(path):
-            _replace_folder(temporary, path)
-    finally:
-        shutil.rmtree(temporary, ignore_errors=True)
-
-
-def _sibling(path: Path, suffix: str = "") -> Path:
-    return path.with_name(f".partial-{uuid.uuid4().hex}{suffix}")
-
-
-def check_writable(folder: Path) -> None:
-    """Refuse a folder in which no file could be made. It need not exist yet."""
-    nearest = next(filter(os.path.exists, [folder, *folder.absolute().parents]), folder)
-    if not nearest.is_dir():
-        raise InputError(f"{nearest} is a file, so nothing can be written in it. Name a folder.")
-    if not os.access(nearest, os.W_OK | os.X_OK):
-        raise InputError(f"{nearest} cannot be written to. Name another folder.")
-
-
-@contextmanager
-def _writing(path: Path) -> Iterator[None]:
-    check_writable(path.parent)
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}.") from error
-
-
-def _replace_folder(new: Path, path: Path) -> None:
-    displaced = []
-    while not _exchange(new, path):
-        try:
-            new.rename(path)
-            break
-        except OSError as error:
-            if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
-                raise
-        displaced.append(path.with_name(f"{path.name}.previous-{uuid.uuid4().hex[:8]}"))
-        with suppress(FileNotFoundError):  # Another writer moved it first.
-            path.rename(displaced[-1])
-    for folder in displaced:
-        shutil.rmtree(folder, ignore_errors=True)
-
-
-def _exchange(first: Path, second: Path) -> bool:
-    """Swap two paths in one step, and say whether that was possible."""
-    if sys.platform not in ("linux", "darwin"):
-        return False
-    libc = ctypes.CDLL(None)
-    source, target = os.fsencode(first), os.fsencode(second)
-    working_directory, swap = -100, 2  # AT_FDCWD; RENAME_EXCHANGE and RENAME_SWAP.
-    if hasattr(libc, "renameat2"):
-        return libc.renameat2(working_directory, source, working_directory, target, swap) == 0
-    return hasattr(libc, "renamex_np") and libc.renamex_np(source, target, swap) == 0
 
 
 def cache_folder() -> Path:

@@ -18,7 +18,7 @@ def new_name(name: str) -> str | None:
         return None
     folder = Path(__file__).parent / package.removeprefix("adaptkit.")
     found = next(folder.glob(f"*/{module}.py"), None)
-    return found and f"{package}.{found.parent.name}.{module}"
+    return f"{package}.{found.parent.name}.{module}" if found else None
 
 
 def moved_attributes(package: str) -> Callable[[str], ModuleType]:

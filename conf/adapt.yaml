@@ -11,6 +11,7 @@ defaults:
 
 model: ???                # english, or the folder that `adaptkit train` wrote
 data: ???                 # The speakers' speech: a manifest, a folder or one audio file
+speaker: null             # Whose speech it all is, whatever its files and folders say
 out: ???                  # The folder to save the profiles in
 supervised: true          # false recognises the speech first, and so needs no transcripts
 grammar: null             # An ARPA or JSGF file for that recognition

@@ -10,6 +10,7 @@ defaults:
 
 model: ???                # english, or the folder that `adaptkit train` wrote
 data: ???                 # Transcribed speech: a manifest with audio, text and speaker, or a folder
+speaker: null             # Whose speech it all is, whatever its files and folders say
 out: ???                  # The folder for each ID.TextGrid, words.ctm, phones.ctm and verdicts.csv
 profiles: null            # The folder that `adaptkit adapt` wrote
 strict: false             # Align every word, and allow no speech that the transcript lacks

@@ -2,7 +2,7 @@
 #
 #   adaptkit listen model=english
 #   adaptkit listen model=english method=auto profiles=profiles speaker=anna
-#   sox talk.mp3 -t raw -e signed -b 16 -c 1 -r 16000 - | adaptkit listen model=english data=-
+#   cat talk.mp3 | adaptkit listen model=english data=-
 #
 # Unless it is a terminal, the output is one JSON object a line, with `text` and `final`.
 defaults:
@@ -13,8 +13,8 @@ defaults:
   - override hydra/hydra_logging: none
 
 model: ???                # english, or the folder that `adaptkit train` wrote
-data: null                # The microphone. Or - for mono 16-bit little-endian samples, or a file
-rate: 16000               # Of the samples on a pipe
+data: null                # The microphone. Or a file, or - for a pipe of any audio format
+rate: 16000               # Of a pipe with no header, which has mono 16-bit little-endian samples
 grammar: null             # An ARPA or JSGF file. By default the model's own, or else a word loop
 profiles: null            # A folder of profiles. A method saves each update there
 speaker: null             # Whose profile, if the folder has several or none

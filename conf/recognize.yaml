@@ -12,6 +12,7 @@ defaults:
 
 model: ???                # english, or the folder that `adaptkit train` wrote
 data: ???                 # A manifest, a folder or one audio file
+speaker: null             # Whose speech it all is, whatever its files and folders say
 out: ???                  # The file to write: .trn, .ctm or .jsonl with word times, .srt or .vtt
 format: null              # One of those five, if the name does not say, or manifest. Otherwise trn
 grammar: null             # An ARPA or JSGF file. By default the model's own, or else a word loop

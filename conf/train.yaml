@@ -11,6 +11,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 data: ???                 # Transcribed speech: a manifest with audio, text and speaker, or a folder
+speaker: null             # Whose speech it all is, whatever its files and folders say
 out: ???                  # The folder to save the model in
 model: null               # Start from this one, or english, to fit it to a new group of speakers
 lexicon: null             # Lines of WORD PHONE ..., or english. Without one, words are whole units

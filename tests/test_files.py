@@ -106,7 +106,7 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
 @pytest.mark.parametrize("can_swap", [True, False])
 def test_parallel_and_failed_writers_leave_one_whole_folder(tmp_path, monkeypatch, can_swap):
     if not can_swap:
-        monkeypatch.setattr(files, "_exchange", lambda *paths: False)
+        monkeypatch.setattr("adaptkit.atomic._exchange", lambda *paths: False)
 
     def write(number):
         with atomic_folder(tmp_path / "model") as temporary:

@@ -1,60 +1,50 @@
 """``adaptkit adapt``."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from adaptkit import processes
 from adaptkit.adaptation import Adaptation
 from adaptkit.cli.console import show
-from adaptkit.cli.loading import Additions, open_profiles, open_recognizer
+from adaptkit.cli.loading import DataSettings, ModelSettings, WordSettings
+from adaptkit.cli.profile_folder import ProfileFolder
 from adaptkit.cli.sharing import collected, own_share
-from adaptkit.data import read_corpus
 from adaptkit.errors import InputError, MissingTranscriptError
-from adaptkit.models import Profile, save_profiles
+from adaptkit.models import Profile
 from adaptkit.recognition import Aligner
 
 
 def adapt(
-    model: Path,
-    data: Path,
+    model: ModelSettings,
+    words: WordSettings,
+    data: DataSettings,
     out: Path,
     method: Adaptation,
     supervised: bool,
-    grammar: Path | None,
-    profiles: Path | None,
-    lexicon: Path | None,
-    skip_unknown: bool,
-    encoding: str | None,
-    allow: Sequence[str],
-    device: str,
-    guess_unknown: bool = False,
-    extra_lexicon: Path | None = None,
 ) -> dict[str, float]:
-    if (out / "model.json").exists():
-        raise InputError(f"{out} is a model. Name another folder for the profiles.")
+    folder = ProfileFolder(out, data.profiles)
     try:
-        corpus = read_corpus(data, need_text=supervised, encoding=encoding)
+        speech = data.read(need_text=supervised)
     except MissingTranscriptError as error:
         raise InputError(f"{error} Or adapt without them: supervised=false.") from None
-    transcribed, guesses = corpus if supervised else None, out / "guesses.txt"
-    additions = Additions(extra_lexicon, guess_unknown, guesses, transcribed, skip_unknown)
-    device = str(processes.join(device))
-    recognizer = open_recognizer(model, lexicon, grammar, encoding, allow, device, additions)
+    corpus, earlier = speech.corpus, speech.profiles or {}
+    recognizer = words.recognizer(model.open(), out / "guesses.txt", corpus if supervised else None)
     if supervised:
         aligner = Aligner(recognizer)
-        share = aligner.sentences(own_share(aligner.usable(corpus, skip_unknown), True))
+        share = aligner.sentences(own_share(aligner.usable(corpus, words.skip_unknown), True))
     else:
         share = own_share(corpus, True)
-    made = method.adapt(recognizer, share, open_profiles(profiles), supervised=supervised)
-    made = collected({name: _on_host(each) for name, each in made.items()}, corpus.speakers)
+    made = method.adapt(recognizer, share, earlier, supervised=supervised)
+    made = collected({name: _on_host(profile) for name, profile in made.items()}, corpus.speakers)
     if processes.rank():
         return {}
-    save_profiles(made, out)
-    show(*made.values(), f"Saved {len(made)} profile(s) in {out}.")
-    frames = sum(profile.frames for profile in made.values())
-    if not frames:
-        raise InputError(f"Nothing in {data} could be used, so the profiles change nothing.")
+    show(*made.values())
+    if not (frames := sum(profile.frames for profile in made.values())):
+        raise InputError(f"Nothing in {data.data} could be used, so no profile is changed.")
+    before = {name: profile.frames for name, profile in earlier.items()}
+    saved = folder.save(made, [name for name in made if made[name].frames == before.get(name, 0)])
+    show(f"Saved {saved} profile(s) in {out}.")
+    speech.report_failures()
     return {"frames": frames}
 
 

@@ -20,8 +20,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from adaptkit.cli import console, outputs, overrides, settings, sweeps, usage
+from adaptkit.cli import console, interrupts, outputs, overrides, settings, sweeps, usage
 from adaptkit.errors import AdaptkitError
+from adaptkit.files import noting_reads
 
 _MISTAKES = (AdaptkitError, HydraException, OmegaConfBaseException, OSError)
 
@@ -56,8 +57,8 @@ def _exit_at_mistakes() -> Iterator[None]:
     except _MISTAKES as error:
         console.complain(_explained(error))
         sys.exit(1)
-    except KeyboardInterrupt:
-        sys.exit(130)
+    except KeyboardInterrupt as stop:
+        sys.exit(143 if isinstance(stop, interrupts.Terminated) else 130)
 
 
 def _job(config: DictConfig) -> float:
@@ -92,8 +93,9 @@ def _execute(config: DictConfig) -> dict[str, float]:
     command = str(job.job.config_name)
     function = getattr(importlib.import_module(f"adaptkit.cli.{command}"), command)
     arguments = settings.arguments(config, function, job.overrides.task)
-    outputs.check_output(command, arguments)
-    return function(**arguments)
+    outputs.check_output(command, settings.flattened(arguments))
+    with noting_reads(), interrupts.terminable():
+        return function(**arguments)
 
 
 def _explained(error: BaseException) -> str:

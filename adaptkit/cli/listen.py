@@ -3,25 +3,24 @@
 import json
 import logging
 import shutil
-import signal
 import sys
-import threading
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from io import BufferedReader
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from adaptkit.cli import interrupts
 from adaptkit.cli.console import show
-from adaptkit.cli.loading import Additions, open_profiles, open_recognizer, set_search
+from adaptkit.cli.loading import ModelSettings, SearchSettings, WordSettings, open_profiles
+from adaptkit.cli.profile_folder import ProfileFolder
 from adaptkit.data.formats.entries import some
 from adaptkit.data.formats.timed_text import word_rows
 from adaptkit.data.sound import live
 from adaptkit.errors import InputError
-from adaptkit.files import check_writable
-from adaptkit.models import Profile, save_profiles
+from adaptkit.models import Profile
 from adaptkit.recognition import Heard
 
 if TYPE_CHECKING:
@@ -31,55 +30,45 @@ logger = logging.getLogger(__name__)
 
 
 def listen(
-    model: Path,
+    model: ModelSettings,
+    words: WordSettings,
+    search: SearchSettings,
     data: Path | None,
     rate: int,
-    grammar: Path | None,
     profiles: Path | None,
     speaker: str | None,
     out: Path | None,
     pause: float,
-    reject: bool,
-    vad: bool,
-    beam: float | None,
-    max_tokens: int | None,
-    weights: Mapping[str, float | None],
-    lexicon: Path | None,
-    extra_lexicon: Path | None,
-    guess_unknown: bool,
-    encoding: str | None,
-    allow: Sequence[str],
-    device: str,
     method: "Adaptation | None" = None,
 ) -> dict[str, float]:
     if out is not None and method is None:
         raise InputError("out= is where an adapted profile goes, so give a method too.")
-    folder = method and (out or profiles)
-    if folder and (folder.is_file() or (folder / "model.json").exists()):
-        raise InputError(f"{folder} is no folder of profiles. Give one as out= to save in.")
-    if folder:
-        check_writable(folder)
+    target = method and (out or profiles)
+    folder = ProfileFolder(target, profiles) if target else None
     name, profile = _chosen(profiles, speaker, may_be_new=method is not None)
     with ExitStack() as stack:
         rate, pieces = _source(data, rate, stack)
-        additions = Additions(extra_lexicon, guess_unknown, Path("guesses.txt"))
-        recognizer = open_recognizer(model, lexicon, grammar, encoding, allow, device, additions)
-        set_search(recognizer, weights, beam, max_tokens, reject, vad)
+        recognizer = search.apply(words.recognizer(model.open(), Path("guesses.txt")))
         stream = method and method.stream(recognizer, profile or name)
         listener = recognizer.listen(rate, pause, name)
         listener.recognizer = stream.recognizer if stream else recognizer.adapted(profile)
         listener.prepare()
-        words = 0
+        count, saved = 0, profile.frames if profile else 0
+
+        def save() -> None:
+            nonlocal saved
+            if stream and folder and (latest := stream.profile).frames:
+                folder.save({name: latest}, unchanged=[name] * (latest.frames == saved))
+                saved = latest.frames
 
         def handle(results: Iterable[Heard]) -> None:
-            nonlocal words
+            nonlocal count
             for heard in results:
                 _print(heard)
-                words += heard.final * len(heard.words)
+                count += heard.final * len(heard.words)
                 if stream and heard.utterance and heard.words and stream.learn(heard.utterance):
                     listener.recognizer = stream.recognizer
-                    if folder:
-                        save_profiles({name: stream.profile}, folder)
+                    save()
 
         # One step at a time, so that an update serves the very next sentence.
         step = max(round(listener.step_seconds * rate), 1)
@@ -87,12 +76,14 @@ def listen(
             for first in range(0, len(piece), step):
                 handle(listener.feed(piece[first : first + step]))
         handle(listener.finish())
+        save()
     if stream:
-        logger.info("%s", latest := stream.profile)
-        if folder and latest.frames:
-            save_profiles({name: latest}, folder)
-            logger.info("Saved the profile in %s.", folder)
-    return {"words": words}
+        logger.info("%s", stream.profile)
+        if folder and saved:
+            logger.info("The profile is in %s.", folder.folder)
+    if not count:
+        logger.warning("The sound has ended, and no word was heard in it.")
+    return {"words": count}
 
 
 def _chosen(
@@ -121,28 +112,13 @@ def _source(data: Path | None, rate: int, stack: ExitStack) -> live.Source:
 
 
 def _until_interrupted(pieces: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
-    """Ctrl-C ends the sound. One that comes during the work waits until the work is done."""
+    """Ctrl-C or SIGTERM ends the sound. One that comes during the work waits until it is done."""
     try:
         for piece in pieces:
-            with _deferring_interrupts():
+            with interrupts.deferred():
                 yield piece
     except KeyboardInterrupt:
         return
-
-
-@contextmanager
-def _deferring_interrupts() -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    caught: list[int] = []
-    previous = signal.signal(signal.SIGINT, lambda number, _: caught.append(number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
-    if caught:
-        raise KeyboardInterrupt
 
 
 def _print(heard: Heard) -> None:

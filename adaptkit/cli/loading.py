@@ -1,15 +1,16 @@
-"""What the commands that use a model share."""
+"""The settings that commands share, and the opening of what they name."""
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from adaptkit import processes
-from adaptkit.data import Corpus
-from adaptkit.data.formats.entries import some
+from adaptkit.cli.settings import Record
+from adaptkit.data import Corpus, read_corpus
+from adaptkit.data.formats.entries import AUDIO_SUFFIXES, DEFAULT_SPEAKER, some
 from adaptkit.errors import InputError
-from adaptkit.language import read_grammar, read_lexicon
+from adaptkit.language import Grammar, Lexicon, read_grammar, read_lexicon
 from adaptkit.language.lexicons.additions import extend_lexicon
 from adaptkit.language.lexicons.reading_aloud import Reader
 from adaptkit.models import AcousticModel, Profile, load_profiles
@@ -20,83 +21,137 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Additions:
-    """What a command adds to the model's lexicon.
+class ModelSettings(Record):
+    """Which model, and where it runs."""
 
-    Attributes:
-        extra: The file given as ``extra_lexicon``.
-        guess: Whether to guess the unknown words of the grammar and of ``transcribed``.
-        save_as: Where the guesses go.
-        transcribed: The speech whose transcripts will be used.
-        skip: Whether it may lose the utterances with words that cannot be guessed.
-    """
+    model: Path | None = None
+    allow: Sequence[str] | str = ()
+    device: str = "auto"
 
-    extra: Path | None
-    guess: bool
-    save_as: Path
-    transcribed: Corpus | None = None
-    skip: bool = False
-
-
-def open_model(model: Path, allow: Sequence[str] | str, device: str = "cpu") -> AcousticModel:
-    if model_folder(model).is_file():
-        raise InputError(f"{model} is a file. Give model= the folder that `adaptkit train` wrote.")
-    return AcousticModel.load(model, device, [allow] if isinstance(allow, str) else allow)
+    def open(self) -> AcousticModel:
+        if self.model is None:
+            raise InputError("model needs a path.")
+        if model_folder(self.model).is_file():
+            raise InputError(
+                f"{self.model} is a file. Give model= the folder that `adaptkit train` wrote."
+            )
+        allow = [self.allow] if isinstance(self.allow, str) else self.allow
+        return AcousticModel.load(self.model, processes.join(self.device), allow)
 
 
-def open_recognizer(
-    model: Path,
-    lexicon: Path | None,
-    grammar: Path | None,
-    encoding: str | None,
-    allow: Sequence[str] | str,
-    device: str,
-    additions: Additions | None = None,
-) -> Recognizer:
-    loaded = open_model(model, allow, device)
-    own = loaded.lexicon
-    if lexicon is not None:
-        loaded.lexicon = read_lexicon(lexicon, encoding)
-    language = None if grammar is None else read_grammar(grammar, encoding)
-    if additions is not None:
-        spoken = Reader(loaded.lexicon).spoken(additions.transcribed or ())
-        said = [word for utterance in spoken for word in utterance.words or ()]
-        loaded.lexicon = extend_lexicon(
-            loaded.lexicon,
-            additions.extra,
-            needed=said if additions.guess and not additions.skip else (),
-            wanted=[*said, *(language.words if language else ())] if additions.guess else (),
-            save_as=None if processes.rank() else additions.save_as,
-            units=loaded.units.lengths,
-            encoding=encoding,
+@dataclass(frozen=True)
+class WordSettings(Record):
+    """What may be said, and how it is pronounced."""
+
+    grammar: Path | None = None
+    lexicon: Path | None = None
+    extra_lexicon: Path | None = None
+    guess_unknown: bool = False
+    skip_unknown: bool = False
+    encoding: str | None = None
+
+    def read_grammar(self) -> Grammar | None:
+        return read_grammar(self.grammar, self.encoding) if self.grammar else None
+
+    def read_lexicon(self) -> Lexicon | None:
+        return read_lexicon(self.lexicon, self.encoding) if self.lexicon else None
+
+    def recognizer(
+        self, model: AcousticModel, guesses: Path, transcribed: Corpus | None = None
+    ) -> Recognizer:
+        """Give the model these words, and save in ``guesses`` any that had to be guessed."""
+        saved, grammar = model.lexicon, self.read_grammar()
+        lexicon = self.read_lexicon() or saved
+        said = [word for u in Reader(lexicon).spoken(transcribed or ()) for word in u.words or ()]
+        model.lexicon = extend_lexicon(
+            lexicon,
+            self.extra_lexicon,
+            needed=said if self.guess_unknown and not self.skip_unknown else (),
+            wanted=[*said, *(grammar.words if grammar else ())] if self.guess_unknown else (),
+            save_as=None if processes.rank() else guesses,
+            units=model.units.lengths,
+            encoding=self.encoding,
         )
-    recognizer = Recognizer(loaded, language)
-    recognizes = additions is None or additions.transcribed is None
-    if recognizes and language is None and loaded.grammar and loaded.lexicon is not own:
-        _warn_of_unreachable([word for word in loaded.lexicon if not own.find(word)], recognizer)
-    return recognizer
+        recognizer = Recognizer(model, grammar)
+        if transcribed is None and grammar is None and model.grammar and model.lexicon is not saved:
+            added = {word for word in model.lexicon if not saved.find(word)}
+            if lacking := sorted(added.difference(recognizer.grammar.words)):
+                logger.warning(
+                    "The model's default grammar lacks %s, which it will therefore never "
+                    "recognise. Give grammar=FILE, such as one that `adaptkit lm` makes from your "
+                    "own text.",
+                    some(lacking),
+                )
+        return recognizer
 
 
-def set_search(
-    recognizer: Recognizer,
-    weights: Mapping[str, float | None],
-    beam: float | None,
-    max_tokens: int | None,
-    reject: bool,
-    vad: bool,
-) -> None:
-    chosen = {name: value for name, value in weights.items() if value is not None}
-    recognizer.weights, recognizer.beam = recognizer.weights.replace(**chosen), beam
-    recognizer.max_tokens, recognizer.reject, recognizer.vad = max_tokens, reject, vad
+@dataclass(frozen=True)
+class SearchSettings(Record):
+    """How widely to search, and what to give no words for."""
+
+    beam: float | None = None
+    max_tokens: int | None = None
+    weights: Mapping[str, float | None] = field(default_factory=dict)
+    reject: bool = False
+    vad: bool = True
+
+    def apply(self, recognizer: Recognizer) -> Recognizer:
+        chosen = {name: value for name, value in self.weights.items() if value is not None}
+        recognizer.weights, recognizer.beam = recognizer.weights.replace(**chosen), self.beam
+        recognizer.max_tokens, recognizer.reject = self.max_tokens, self.reject
+        recognizer.vad = self.vad
+        return recognizer
 
 
-def _warn_of_unreachable(added: Sequence[str], recognizer: Recognizer) -> None:
-    if lacking := sorted(set(added).difference(recognizer.grammar.words)):
-        logger.warning(
-            "The model's default grammar lacks %s, which it will therefore never recognise. "
-            "Give grammar=FILE, such as one that `adaptkit lm` makes from your own text.",
-            some(lacking),
+@dataclass(frozen=True)
+class DataSettings(Record):
+    """The speech, whose it is, and what is known of them."""
+
+    data: Path
+    speaker: str | None = None
+    profiles: Path | None = None
+    encoding: str | None = None
+
+    def read(self, need_text: bool) -> "Speech":
+        profiles, failures = open_profiles(self.profiles), dict[str, str]()
+        corpus = read_corpus(
+            self.data,
+            need_text=need_text,
+            encoding=self.encoding,
+            speaker=self.speaker,
+            failures=failures,
         )
+        if failures:
+            logger.warning("Going on without %s, which cannot be read.", some(list(failures)))
+        if profiles and self._is_loose(corpus) and corpus.speakers[0] not in profiles:
+            if self.profiles and self.profiles.is_file():
+                (speaker,) = profiles
+                logger.info("Taking the speech to be that of %s, whose profile it is.", speaker)
+                corpus = Corpus(replace(utterance, speaker=speaker) for utterance in corpus)
+            else:
+                logger.info("To use the profile of %s, give speaker=.", some(list(profiles)))
+        return Speech(corpus, profiles, failures)
+
+    def _is_loose(self, corpus: Corpus) -> bool:
+        """Whether the speaker has a name only for want of one."""
+        path = self.data.resolve()
+        folder = path.parent if self.data.suffix.lower() in AUDIO_SUFFIXES else path
+        return self.speaker is None and corpus.speakers in ((folder.name,), (DEFAULT_SPEAKER,))
+
+
+@dataclass(frozen=True)
+class Speech:
+    """The utterances that could be read, their speakers' profiles, and why others could not."""
+
+    corpus: Corpus
+    profiles: dict[str, Profile] | None
+    failures: dict[str, str]
+
+    def report_failures(self) -> None:
+        """Call it last: the command has done all that it could, and still fails."""
+        if self.failures:
+            count = f"{len(self.failures)} utterance(s) could not be read. The rest are done."
+            raise InputError("\n".join([count, *dict.fromkeys(self.failures.values())]))
 
 
 def open_profiles(folder: Path | None) -> dict[str, Profile] | None:

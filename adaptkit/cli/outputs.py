@@ -1,11 +1,14 @@
 """Checking a command's ``out`` before the work, so that neither work nor input is lost."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from adaptkit.atomic import check_writable, remove_abandoned
+from adaptkit.data.corpus import Utterance
+from adaptkit.data.formats.entries import AUDIO_SUFFIXES
 from adaptkit.errors import InputError
-from adaptkit.files import check_writable
+from adaptkit.files import files_read, refuse_overwriting
 
 WRITE_FILES = ("recognize", "score", "lm")
 
@@ -17,11 +20,20 @@ def check_output(command: str, arguments: Mapping[str, Any]) -> None:
         return
     if command not in WRITE_FILES:
         check_writable(out)
+        remove_abandoned(out)
     elif out.is_dir():
         raise InputError(f"{out} is a folder. Give the name of a file to write.")
+    elif out.is_file() and out.suffix.lower() in AUDIO_SUFFIXES:
+        raise InputError(f"Writing {out} would destroy a recording. Name another file.")
     elif out.is_file() or not out.exists():  # Anything else is a pipe or a device.
         check_writable(out.resolve().parent)
-        for key, path in inputs.items() if out.exists() else ():
-            parts = [path / "model.json", path / "model.safetensors"] if key == "model" else [path]
-            if any(part.exists() and part.samefile(out) for part in parts):
-                raise InputError(f"Writing {out} would destroy {key}={path}. Name another file.")
+        for key, path in inputs.items():
+            parts = ("*.json", "*.safetensors") if key in ("model", "profiles") else ()
+            refuse_overwriting([out], [path, *(f for part in parts for f in path.glob(part))], key)
+    remove_abandoned(out.resolve().parent)
+
+
+def refuse_inputs(outputs: Iterable[Path], utterances: Iterable[Utterance] = ()) -> None:
+    """Refuse to write over any text file that the command has read, or over a recording."""
+    recordings = {path for u in utterances if (path := getattr(u.audio, "path", None))}
+    refuse_overwriting(outputs, [*files_read(), *recordings])

@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from adaptkit import processes
+from adaptkit.cli.backups import is_edited, replacing
 from adaptkit.cli.console import show
-from adaptkit.cli.loading import Additions, open_profiles, open_recognizer, set_search
+from adaptkit.cli.loading import DataSettings, ModelSettings, SearchSettings, WordSettings
+from adaptkit.cli.outputs import refuse_inputs
 from adaptkit.cli.sharing import collected, own_share
-from adaptkit.data import Corpus, Interval, read_corpus, write_ctm, write_manifest, write_trn
+from adaptkit.data import Corpus, Interval, write_ctm, write_manifest, write_trn
 from adaptkit.data.formats.entries import some
 from adaptkit.data.formats.timed_text import write_json_lines, write_subtitles
 from adaptkit.errors import InputError
@@ -28,24 +30,13 @@ _FORMATS = (*_SUFFIXES, "manifest")
 
 
 def recognize(
-    model: Path,
-    data: Path,
+    model: ModelSettings,
+    words: WordSettings,
+    search: SearchSettings,
+    data: DataSettings,
     out: Path,
-    grammar: Path | None,
-    profiles: Path | None,
     nbest: int | None,
-    beam: float | None,
-    weights: Mapping[str, float | None],
-    lexicon: Path | None,
-    encoding: str | None,
-    allow: Sequence[str],
-    device: str,
     method: "Adaptation | None" = None,
-    guess_unknown: bool = False,
-    extra_lexicon: Path | None = None,
-    max_tokens: int | None = None,
-    reject: bool = False,
-    vad: bool = True,
     format: str | None = None,
 ) -> dict[str, float]:
     suffix = out.suffix.lower().lstrip(".")
@@ -56,19 +47,22 @@ def recognize(
         raise InputError(f"nbest must be at least 1, not {nbest}.")
     if nbest is not None and method is not None:
         raise InputError("For nbest, run `adaptkit adapt supervised=false` and give profiles=.")
-    if guess_unknown and grammar is None:
+    if words.guess_unknown and words.grammar is None:
         logger.warning("guess_unknown does nothing without grammar=FILE, whose words it guesses.")
     # Nothing can be written beside a pipe or a device, such as /dev/stdout.
     streams = out.parent == Path("/dev") or (out.exists() and not out.is_file())
     guesses = Path("guesses.txt") if streams else out.with_suffix(".guesses.txt")
-    additions = Additions(extra_lexicon, guess_unknown, guesses)
-    device = str(processes.join(device))
-    recognizer = open_recognizer(model, lexicon, grammar, encoding, allow, device, additions)
-    set_search(recognizer, weights, beam, max_tokens, reject, vad)
-    corpus, known = read_corpus(data, need_text=False, encoding=encoding), open_profiles(profiles)
-    share, ids = own_share(corpus, method is not None), [each.id for each in corpus]
+    recognizer = search.apply(words.recognizer(model.open(), guesses))
+    speech, lists_path = data.read(need_text=False), out.with_suffix(".nbest.jsonl")
+    corpus, known = speech.corpus, speech.profiles
+    subtitles = _subtitle_paths(out, corpus, streams) if format in ("srt", "vtt") else {}
+    written = list(dict.fromkeys(subtitles.values())) or [out]
+    # Beside its recording, the last run's talk.txt is read as a transcript, which is not used.
+    refuse_inputs(filter(is_edited, written + [lists_path] * bool(nbest)), corpus)
+    share, ids = own_share(corpus, method is not None), [utterance.id for utterance in corpus]
     if nbest is not None and (lists := collected(recognizer.nbest(share, nbest, known), ids)):
-        _write_lists(out.with_suffix(".nbest.jsonl"), lists)
+        with replacing(lists_path):
+            _write_lists(lists_path, lists)
     rated = {"confidence": True} if format in ("ctm", "jsonl") else {}
     if method is None:
         hypotheses = recognizer.recognize(share, known, **rated)
@@ -77,43 +71,55 @@ def recognize(
     hypotheses = collected(hypotheses, ids)
     if processes.rank():
         return {}
-    if format in ("srt", "vtt"):
-        written = _write_subtitles(out, corpus, hypotheses, format == "vtt", streams)
+    if subtitles:
+        _write_subtitles(subtitles, corpus, hypotheses, format == "vtt")
     else:
-        written = [out]
-        if format == "trn":
-            write_trn(out, hypotheses)
-        elif format == "manifest":
-            write_manifest(Corpus(replace(u, words=tuple(hypotheses[u.id])) for u in corpus), out)
-        else:
-            timed = {name: each.word_intervals for name, each in hypotheses.items()}
-            (write_ctm if format == "ctm" else write_json_lines)(out, timed)
-    for reason in sorted({each.rejected for each in hypotheses.values()} - {""}):
-        names = [name for name, each in hypotheses.items() if each.rejected == reason]
+        with replacing(out):
+            _write(out, format, corpus, hypotheses)
+    for reason in sorted({found.rejected for found in hypotheses.values()} - {""}):
+        names = [name for name, found in hypotheses.items() if found.rejected == reason]
         logger.warning("%d utterance(s) get no words (%s): %s.", len(names), reason, some(names))
     if not any(hypothesis.found for hypothesis in hypotheses.values()):
-        raise InputError(f"No utterance in {data} fits the grammar, so {out} has no words.")
+        raise InputError(f"No utterance in {data.data} fits the grammar, so {out} has no words.")
     show(f"Wrote {len(hypotheses)} utterance(s) to {some(written)}.")
+    speech.report_failures()
     return {"words": sum(map(len, hypotheses.values()))}
 
 
+def _write(out: Path, format: str, corpus: Corpus, hypotheses: Mapping[str, Hypothesis]) -> None:
+    if format == "trn":
+        write_trn(out, hypotheses)
+    elif format == "manifest":
+        write_manifest(Corpus(replace(u, words=tuple(hypotheses[u.id])) for u in corpus), out)
+    else:
+        timed = {name: found.word_intervals for name, found in hypotheses.items()}
+        (write_ctm if format == "ctm" else write_json_lines)(out, timed)
+
+
+def _subtitle_paths(out: Path, corpus: Corpus, streams: bool) -> dict[str, Path]:
+    """By id. The segments of a recording share a file, which is named after the first."""
+    firsts: dict[object, str] = {}
+    owners = {u.id: firsts.setdefault(getattr(u.audio, "path", u.id), u.id) for u in corpus}
+    if len(firsts) == 1 or streams:
+        return dict.fromkeys(owners, out)
+    names = safe_names(firsts.values())
+    return {key: out.with_suffix(f".{names[first]}{out.suffix}") for key, first in owners.items()}
+
+
 def _write_subtitles(
-    out: Path, corpus: Corpus, hypotheses: Mapping[str, Hypothesis], web: bool, streams: bool
-) -> list[Path]:
-    """One file for each recording, in which its segments have their places."""
-    recordings: dict[object, tuple[str, list[Interval]]] = {}
-    for each in corpus:
-        path, start = getattr(each.audio, "path", each.id), getattr(each.audio, "start", 0) or 0.0
-        recordings.setdefault(path, (each.id, []))[1].extend(
+    paths: Mapping[str, Path], corpus: Corpus, hypotheses: Mapping[str, Hypothesis], web: bool
+) -> None:
+    recordings: dict[tuple[Path, object], list[Interval]] = {}
+    for utterance in corpus:
+        name, audio = utterance.id, utterance.audio
+        start = getattr(audio, "start", 0) or 0.0
+        recordings.setdefault((paths[name], getattr(audio, "path", name)), []).extend(
             Interval(word.label, start + word.start_seconds, start + word.end_seconds)
-            for word in hypotheses[each.id].word_intervals
+            for word in hypotheses[name].word_intervals
         )
-    names, paths = safe_names(name for name, _ in recordings.values()), []
-    for name, words in recordings.values():
-        alone = len(recordings) == 1 or streams
-        paths.append(out if alone else out.with_suffix(f".{names[name]}{out.suffix}"))
-        write_subtitles(paths[-1], words, web)
-    return paths
+    for (path, _), words in recordings.items():
+        with replacing(path):
+            write_subtitles(path, words, web)
 
 
 def _write_lists(path: Path, lists: Mapping[str, Sequence[Hypothesis]]) -> None:

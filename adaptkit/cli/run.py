@@ -5,10 +5,12 @@ from pathlib import Path
 
 from adaptkit import processes
 from adaptkit.adaptation import Adaptation
+from adaptkit.cli.backups import replacing
 from adaptkit.cli.console import show
-from adaptkit.cli.loading import open_model
+from adaptkit.cli.loading import ModelSettings
 from adaptkit.cli.score import present
 from adaptkit.data import Task, write_trn
+from adaptkit.devices import reuse_freed_memory
 from adaptkit.evaluation import score, write_report
 from adaptkit.language import Grammar, estimate_arpa, read_grammar, read_lexicon
 from adaptkit.language.lexicons.additions import extend_lexicon
@@ -30,8 +32,9 @@ def run(
     batch_frames: int | None = None,
     deterministic: bool = False,
 ) -> dict[str, float]:
-    own_device = processes.join(device)
-    given = None if model is None else open_model(model, allow, str(own_device))
+    reuse_freed_memory()
+    given = ModelSettings(model, allow, device).open() if model else None
+    processes.join(device)
     lexicon = None if corpus.lexicon is None else read_lexicon(corpus.lexicon)
     lexicon = lexicon if given is None else given.lexicon
     grammar = None if corpus.grammar is None else read_grammar(corpus.grammar)
@@ -51,7 +54,7 @@ def run(
             recipe,
             model=given,
             out=folder,
-            device=own_device,
+            device=device,
             seed=seed,
             batch_frames=batch_frames,
             deterministic=deterministic,
@@ -74,8 +77,9 @@ def run(
         save_profiles(profiles, out / "profiles")
         adapted = recognizer.recognize(corpus.test, profiles)
         notes += map(str, profiles.values())
-    write_trn(out / "before.trn", unadapted)
-    write_trn(out / "after.trn", adapted)
+    for name, hypotheses in ("before.trn", unadapted), ("after.trn", adapted):
+        with replacing(out / name) as path:
+            write_trn(path, hypotheses)
     before, after = score(corpus.test, unadapted), score(corpus.test, adapted)
     present(after, before, ("before", "after"), out / "scores.json")
     shown = corpus.test[0]

@@ -4,7 +4,9 @@ import json
 from pathlib import Path
 
 from adaptkit import evaluation
+from adaptkit.cli.backups import replacing
 from adaptkit.cli.console import show
+from adaptkit.cli.outputs import refuse_inputs
 from adaptkit.data import read_transcripts
 from adaptkit.evaluation import Score
 from adaptkit.files import atomic_file
@@ -16,6 +18,7 @@ def score(
     reference = read_transcripts(ref, encoding)
     system = evaluation.score(reference, read_transcripts(hyp, encoding))
     other = evaluation.score(reference, read_transcripts(baseline, encoding)) if baseline else None
+    refuse_inputs([out] if out else ())
     present(system, other, ("baseline", "hyp"), out)
     return {"wer": system.wer, "ser": system.ser}
 
@@ -33,5 +36,5 @@ def present(
         show(evaluation.comparison_table(comparison, names), "", comparison)
         figures |= {name: value for name, value in comparison.to_dict().items() if name != "system"}
     if out is not None:
-        with atomic_file(out) as temporary:
+        with replacing(out), atomic_file(out) as temporary:
             temporary.write_text(json.dumps(figures, ensure_ascii=False, indent=1) + "\n", "utf-8")

@@ -16,16 +16,31 @@ from adaptkit.files import expand_home
 _PLAIN = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
 
+class Record:
+    """A dataclass of settings. A command that takes one gets it filled from the config's keys."""
+
+
 def arguments(config: DictConfig, function: Callable, overrides: Sequence[str]) -> dict[str, Any]:
     """The config as ``function``'s keyword arguments, with every ``_target_`` built."""
     if missing := sorted(OmegaConf.missing_keys(config)):
         raise InputError(f"Give {' and '.join(f'{key}=...' for key in missing)} (see --help).")
     _forget_replaced(config, {override.partition("=")[0].lstrip("+") for override in overrides})
     values: Any = OmegaConf.to_container(config, resolve=True)
-    for name, parameter in inspect.signature(function).parameters.items():
-        if types.NoneType in get_args(parameter.annotation):
-            values.setdefault(name, None)  # It was deleted, as by ~recipe.
-    return _checked(function, values, "")
+    records, unused = {}, dict(values)
+    for name, kind in function.__annotations__.items():
+        if isinstance(kind, type) and issubclass(kind, Record):
+            given = {key: values[key] for key in kind.__annotations__ if key in values}
+            records[name] = kind(**_checked(kind, given, ""))
+            unused = {key: value for key, value in unused.items() if key not in given}
+        elif types.NoneType in get_args(kind):
+            unused.setdefault(name, None)  # It was deleted, as by ~recipe.
+    return _checked(function, unused | records, "")
+
+
+def flattened(arguments: dict[str, Any]) -> dict[str, Any]:
+    """By the config's keys again."""
+    parts = (vars(v) if isinstance(v, Record) else {key: v} for key, v in arguments.items())
+    return {key: value for part in parts for key, value in part.items()}
 
 
 def _forget_replaced(config: DictConfig, given: set[str]) -> None:
@@ -60,8 +75,9 @@ def _checked(
     target: Callable, values: dict[str, Any], prefix: str, partly: bool = False
 ) -> dict[str, Any]:
     # A class's own signature is that of __new__, if it has one.
-    own: Any = target
-    signature = inspect.signature(partial(own.__init__, None) if inspect.isclass(target) else own)
+    function: Any = target
+    function = partial(function.__init__, None) if inspect.isclass(target) else function
+    signature = inspect.signature(function)
     try:
         (signature.bind_partial if partly else signature.bind)(**values)
     except TypeError as error:

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from adaptkit import processes, training
 from adaptkit.cli.console import show
-from adaptkit.cli.loading import open_model
+from adaptkit.cli.loading import DataSettings, ModelSettings, WordSettings
 from adaptkit.data import Corpus, read_corpus
 from adaptkit.data.formats.entries import some
-from adaptkit.language import read_grammar, read_lexicon
+from adaptkit.devices import reuse_freed_memory
 from adaptkit.text import fold
 from adaptkit.training.metrics import read_metrics
 
@@ -20,39 +20,34 @@ _FEW_EXAMPLES = 3
 
 
 def train(
-    data: Path,
+    model: ModelSettings,
+    words: WordSettings,
+    data: DataSettings,
     out: Path,
     recipe: training.Recipe,
-    lexicon: Path | None,
-    grammar: Path | None,
-    skip_unknown: bool,
-    encoding: str | None,
-    device: str,
     seed: int,
-    guess_unknown: bool = False,
-    extra_lexicon: Path | None = None,
-    model: Path | None = None,
-    allow: Sequence[str] = (),
     held_out: Sequence[str] | None = None,
     batch_frames: int | None = None,
     deterministic: bool = False,
 ) -> dict[str, float]:
-    corpus = read_corpus(data, encoding=encoding)
-    if lexicon is None and model is None:
+    # Hours of training should not start on other data than was meant, so every file must be read.
+    corpus = read_corpus(data.data, encoding=data.encoding, speaker=data.speaker)
+    if words.lexicon is None and model.model is None:
         _warn_of_rare_words(corpus)
+    reuse_freed_memory()
     trained = training.train(
         corpus,
-        None if lexicon is None else read_lexicon(lexicon, encoding),
+        words.read_lexicon(),
         recipe,
-        model=None if model is None else open_model(model, allow),
+        model=model.open() if model.model else None,
         out=out,
-        grammar=None if grammar is None else read_grammar(grammar, encoding),
+        grammar=words.read_grammar(),
         held_out=held_out,
-        skip_unknown=skip_unknown,
-        guess_unknown=guess_unknown,
-        extra_lexicon=extra_lexicon,
-        encoding=encoding,
-        device=device,
+        skip_unknown=words.skip_unknown,
+        guess_unknown=words.guess_unknown,
+        extra_lexicon=words.extra_lexicon,
+        encoding=words.encoding,
+        device=model.device,
         seed=seed,
         batch_frames=batch_frames,
         deterministic=deterministic,

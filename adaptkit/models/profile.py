@@ -96,15 +96,21 @@ def _digest(tensors: Mapping[str, Tensor]) -> str:
 
 def save_profiles(profiles: Mapping[str, Profile], folder: str | Path) -> None:
     """Write ``SPEAKER.safetensors`` for each profile. Other speakers' files stay."""
+    for name, path in profile_paths(profiles, Path(folder)).items():
+        profiles[name].save(path)
+
+
+def profile_paths(profiles: Mapping[str, Profile], folder: Path) -> dict[str, Path]:
     names = safe_names(profile.speaker for profile in profiles.values())
-    for profile in profiles.values():
-        profile.save(Path(folder) / (names[profile.speaker] + _SUFFIX))
+    return {key: folder / (names[profile.speaker] + _SUFFIX) for key, profile in profiles.items()}
+
+
+def profile_files(path: Path) -> list[Path]:
+    return [path] if path.is_file() else sorted(path.glob(f"[!.]*{_SUFFIX}"))
 
 
 def load_profiles(path: str | Path) -> dict[str, Profile]:
     """Read a folder of profiles, or a single one, by speaker."""
-    path = Path(path)
-    files = [path] if path.is_file() else sorted(path.glob(f"[!.]*{_SUFFIX}"))
-    if not files:
+    if not (files := profile_files(Path(path))):
         raise InputError(f"{path} holds no profiles. Make them with `adaptkit adapt`.")
     return {profile.speaker: profile for profile in map(Profile.load, files)}

@@ -56,6 +56,7 @@ class FirstPass:
         """The pass for a grammar that can have one, and whose own graph has more ``states``."""
         if (model := _as_language_model(grammar)) is None:
             return None
+        lexicon.check_units(model.vocabulary, units.lengths)
         automaton = model.automaton
         if len(automaton.labels) <= _FEW_NGRAMS:
             copies = set(zip(automaton.labels.tolist(), automaton.targets.tolist(), strict=True))

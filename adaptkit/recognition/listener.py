@@ -110,6 +110,7 @@ class Listener:
         self._start, self._now, self._step = 0, 0, _MOST_STEP
         self._shown: tuple[str, ...] | None = None
         self._voiced = self._finished = False
+        self._odd_byte = b""
 
     @torch.no_grad()
     def prepare(self) -> None:
@@ -118,8 +119,17 @@ class Listener:
         (batch,) = self.recognizer.batches([Utterance("", AudioArray(noise, self._rate), "")])
         self.recognizer.recognize_batch(batch)
 
-    def feed(self, samples: ArrayLike) -> list[Heard]:
-        """Take any number of samples, as :class:`AudioArray` does, and give what they lead to."""
+    def feed(self, samples: ArrayLike | bytes | bytearray | memoryview) -> list[Heard]:
+        """Take any number of samples, as :class:`AudioArray` does, and give what they lead to.
+
+        Bytes are mono 16-bit little-endian samples, and may end in the middle of one.
+        """
+        if isinstance(samples, bytes | bytearray) or (
+            isinstance(samples, memoryview) and samples.format == "B"
+        ):
+            data = self._odd_byte + bytes(samples)
+            samples = np.frombuffer(data, "<i2", len(data) // 2)
+            self._odd_byte = data[samples.nbytes :]
         return self._take(AudioArray(samples, self._given_rate).read(), last=False)
 
     def finish(self) -> list[Heard]:

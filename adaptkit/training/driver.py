@@ -15,7 +15,7 @@ from adaptkit import processes
 from adaptkit.checks import check_count
 from adaptkit.data import Corpus, Utterance
 from adaptkit.data.formats.entries import some
-from adaptkit.devices import deterministic_algorithms, reuse_freed_memory
+from adaptkit.devices import deterministic_algorithms
 from adaptkit.errors import InputError, TrainingError
 from adaptkit.files import atomic_file
 from adaptkit.language import Grammar, Lexicon, NGram, check_vocabulary
@@ -84,7 +84,6 @@ def train(
     if batch_frames is not None:
         check_count("batch_frames", batch_frames)
     device = processes.join(device)
-    reuse_freed_memory()
     if out is not None:
         out = Path(out).resolve()
         check_model_destination(out)

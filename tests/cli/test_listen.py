@@ -68,14 +68,50 @@ def test_a_profile_is_continued_and_out_leaves_it_alone(adaptkit, files, samples
     assert "no profile of bob" in adaptkit("listen", **common, speaker="bob", status=1)
 
 
-def test_a_wav_header_on_the_pipe_gives_the_rate(adaptkit, files, sentences, samples, piped):
-    soundfile.write("a.wav", samples[0], 8000)
-    piped(Path("a.wav").read_bytes() + b"\0")
+@pytest.mark.parametrize(
+    ("name", "options", "channels"),
+    [
+        ("a.wav", {}, 1),
+        ("a.wav", {"subtype": "FLOAT"}, 2),
+        ("a.wav", {"subtype": "PCM_24", "format": "WAVEX"}, 2),
+        *((name, {}, 1) for name in ("a.flac", "a.mp3", "a.ogg", "a.aiff", "a.au")),
+    ],
+)
+def test_whatever_has_a_header_is_decoded_from_the_pipe(
+    adaptkit, files, sentences, samples, piped, name, options, channels
+):
+    soundfile.write(name, np.stack([samples[0] / 32768] * channels, 1), 8000, **options)
+    piped(Path(name).read_bytes())
     printed = adaptkit("listen", model=files / "model", data="-")
-    assert words(printed) == list(sentences[0].words) and "middle of a sample" in printed
-    soundfile.write("a.wav", np.stack([samples[0]] * 2, 1), 8000)
-    piped(Path("a.wav").read_bytes())
-    assert "2 channel(s)" in adaptkit("listen", model=files / "model", data="-", status=1)
+    assert words(printed) == list(sentences[0].words) and "warning" not in printed
+
+
+def test_a_wav_header_that_was_written_before_the_length_was_known(
+    adaptkit, files, sentences, samples, piped
+):
+    soundfile.write("a.wav", samples[0][:100], 8000)
+    piped(Path("a.wav").read_bytes() + samples[0][100:].tobytes())
+    assert words(adaptkit("listen", model=files / "model", data="-")) == list(sentences[0].words)
+
+
+@pytest.mark.parametrize("start", [b"", b"\xff\xfb" * 2, b"G\0"])
+def test_raw_samples_are_not_taken_for_a_header(adaptkit, files, sentences, samples, piped, start):
+    piped(start + samples[0].tobytes() + b"\0")
+    printed = adaptkit("listen", model=files / "model", data="-", rate=8000)
+    assert words(printed)[-2:] == list(sentences[0].words[-2:])
+    assert "middle of a sample" in printed and "like speech" not in printed
+
+
+def test_a_pipe_of_other_samples_or_of_nothing_is_warned_of(adaptkit, files, samples, piped):
+    def printed(content, rate=8000, status=0):
+        piped(content)
+        return adaptkit("listen", model=files / "model", data="-", rate=rate, status=status)
+
+    assert "loud noise" in printed((samples[0] / 32768).astype("f").tobytes())
+    assert "too deep" in printed(samples[0].repeat(6).tobytes())
+    assert "too high" in printed(np.concatenate(samples).tobytes(), rate=32000)
+    assert "no word was heard" in printed(bytes(16000)) and "no word was heard" in printed(b"")
+    assert "on the pipe is corrupt" in printed(b"OggS" + bytes(500), status=1)
 
 
 def test_the_microphone_is_read_and_its_absence_is_said(
@@ -98,3 +134,10 @@ def test_the_microphone_is_read_and_its_absence_is_said(
     library.InputStream = absent
     printed = adaptkit("listen", model=files / "model", status=1)
     assert "no microphone" in printed and "data=-" in printed
+
+    class Unplugged(Microphone):
+        def __enter__(self):
+            raise OSError("Unanticipated host error")
+
+    library.InputStream = Unplugged
+    assert "microphone has failed" in adaptkit("listen", model=files / "model", status=1)

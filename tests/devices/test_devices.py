@@ -90,9 +90,10 @@ def test_transforms_keep_full_precision():
     "name",
     ["cuda.matmul", "cudnn.conv", "cudnn.rnn", "mkldnn.matmul", "mkldnn.conv", "mkldnn.rnn"],
 )
-def test_tf32_is_off_until_the_last_user_of_full_precision_leaves(name, monkeypatch):
+def test_tf32_is_off_until_the_last_user_of_full_precision_leaves(name, request):
     operation = attrgetter(name)(torch.backends)
-    monkeypatch.setattr(operation, "fp32_precision", "tf32")
+    before, operation.fp32_precision = operation.fp32_precision, "tf32"
+    request.addfinalizer(lambda: setattr(operation, "fp32_precision", before))
     device = torch.device("cpu" if "mkldnn" in name else "cuda")
     # The loader's threads overlap like this: the first to come is the first to go.
     with ThreadPoolExecutor(1) as thread:

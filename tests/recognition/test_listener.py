@@ -137,3 +137,13 @@ def test_bad_samples_and_settings_are_refused(recognizer):
     listener.finish()
     with pytest.raises(InputError, match="has finished"):
         listener.feed([0.0])
+
+
+def test_bytes_are_16_bit_samples_and_may_be_cut_anywhere(digits, digit_model):
+    data = (32767 * digits.train[0].audio.read()).astype("<i2").tobytes()
+    listener = Recognizer(digit_model).listen()
+    pieces = [data[first : first + 1001] for first in range(0, len(data), 1001)]
+    results = [*(heard for piece in pieces for heard in listener.feed(piece)), *listener.finish()]
+    assert (
+        tuple(w for heard in results if heard.final for w in heard.words) == digits.train[0].words
+    )

@@ -88,6 +88,7 @@ def compile_grammar(
     ``usage`` adds its weights. Pauses are weighed only where contexts reach across words, since
     only there does a word's end know what follows.
     """
+    lexicon.check_units(grammar.words, units.lengths)
     numbers = {word: number for number, word in enumerate(grammar.words)}
     copies = defaultdict[tuple[str, int], list[Arc]](list)
     for arc in grammar.arcs:

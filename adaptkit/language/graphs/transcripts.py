@@ -50,6 +50,7 @@ def compile_transcript(
             nodes = [place, *range(count, count := count + len(reading) - 1), place + 1]
             arcs += map(Arc, nodes, nodes[1:], reading, [0.0] * len(reading))
             owners += [place] * len(reading)
+    lexicon.check_units((arc.word for arc in arcs), units.lengths)
     spoken = Grammar(count, 0, tuple(arc for arc in arcs if arc.word), {})
     graph, filler = GraphBuilder(units, *find_contexts(spoken, lexicon, units)), units.num_columns
 

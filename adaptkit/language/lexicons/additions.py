@@ -11,7 +11,13 @@ from adaptkit.data.formats.entries import some
 from adaptkit.errors import InputError
 from adaptkit.files import atomic_file
 from adaptkit.language.lexicons.guessing import Guesses, guess
-from adaptkit.language.lexicons.lexicon import LISTED_WORDS, Lexicon, gather_entries, read_entries
+from adaptkit.language.lexicons.lexicon import (
+    LISTED_WORDS,
+    Lexicon,
+    gather_entries,
+    read_entries,
+    unknown_unit,
+)
 from adaptkit.text import fold
 
 logger = logging.getLogger(__name__)
@@ -73,10 +79,7 @@ def _read_extra(
             if unit in known:
                 continue
             if units is not None:
-                raise InputError(
-                    f"{path}, line {line}: the model has no unit {unit!r}, which {word!r} uses. "
-                    f"Write it with the model's units: {some(sorted(known), 100)}."
-                )
+                raise unknown_unit(f"{path}, line {line}", word, unit, known)
             strange.setdefault(unit, line)
     if strange:
         logger.warning(

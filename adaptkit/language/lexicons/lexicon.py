@@ -3,8 +3,9 @@
 import logging
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Self
 
@@ -39,6 +40,7 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
         # tuples would take twice the memory.
         self._entries: dict[str, str] = {}
         self._codes = _Codes()
+        self._file: tuple[Path, str | None] | None = None
         for word, variants in entries.items():
             self._entries[word] = self._encoded(word, variants)
 
@@ -93,6 +95,18 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
         own = self.find(word)
         return own is not None and fold(own) == fold(word)
 
+    def check_units(self, words: Iterable[str | None], known: Collection[str]) -> None:
+        """Refuse the first of these words that has a unit which a model lacks."""
+        strange = self._codes.keys() - known
+        for word in filter(None, words) if strange else ():
+            for unit in strange.intersection(chain(*self.get(word, ()))):
+                entries = (
+                    read_entries(*self._file) if self._file and self._file[0].is_file() else ()
+                )
+                lines = (n for n, w, units in entries if unit in units and _plain(w) == word)
+                origin = next((f"{self._file[0]}, line {n}" for n in lines if self._file), "")
+                raise unknown_unit(origin or "In the lexicon", word, unit, known)
+
     def updated(self, entries: Mapping[str, Sequence[Sequence[str]]]) -> "Lexicon":
         """A lexicon with these entries too. They replace all that this one has for their words.
 
@@ -100,6 +114,7 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
         """
         result, claimed = Lexicon({}), set(entries)
         result._entries, result._codes = self._entries.copy(), _Codes(self._codes)
+        result._file = self._file
         for word, variants in entries.items():
             own = self.find(word)
             if own is None or own in claimed or fold(own) != fold(word):
@@ -142,7 +157,16 @@ def read_lexicon(path: str | Path, encoding: str | None = None) -> Lexicon:
     """
     if names_english(path):
         return english_lexicon()
-    return gather_entries(read_entries(path, encoding))
+    lexicon = gather_entries(read_entries(path, encoding))
+    lexicon._file = Path(path), encoding
+    return lexicon
+
+
+def unknown_unit(origin: str, word: str, unit: str, known: Iterable[str]) -> InputError:
+    return InputError(
+        f"{origin}: the model has no unit {unit!r}, which {word!r} uses. "
+        f"Write it with the model's units: {some(sorted(known), 100)}."
+    )
 
 
 def english_lexicon() -> Lexicon:
@@ -155,9 +179,13 @@ def gather_entries(entries: Iterable[Entry]) -> Lexicon:
     """Bring each word's pronunciations together, whether or not they are numbered."""
     variants: dict[str, tuple[Pronunciation, ...]] = {}
     for _, word, units in entries:
-        word = _VARIANT.sub("", word) if word[-1] == ")" else word
+        word = _plain(word)
         variants[word] = (*variants.get(word, ()), units)
     return Lexicon(variants)
+
+
+def _plain(word: str) -> str:
+    return _VARIANT.sub("", word) if word[-1] == ")" else word
 
 
 def check_vocabulary(corpus: Corpus, lexicon: Lexicon, skip: bool = False) -> Corpus:

@@ -12,7 +12,7 @@ from adaptkit.checks import check_count, check_number
 from adaptkit.data import Utterance
 from adaptkit.data.formats.sentences import read_sentences
 from adaptkit.errors import InputError
-from adaptkit.files import expand_home
+from adaptkit.files import expand_home, files_read, noting_reads, refuse_overwriting
 from adaptkit.language.lexicons.lexicon import Lexicon
 from adaptkit.language.ngrams import kneser_ney, pruning
 from adaptkit.language.ngrams.arpa_writing import write_arpa
@@ -114,9 +114,10 @@ def _sentences(
     data: str | Path | Iterable[str | Utterance], out: Path, encoding: str | None
 ) -> list[str]:
     if isinstance(data, str | Path):
-        if out.is_file() and expand_home(data).exists() and out.samefile(expand_home(data)):
-            raise InputError(f"Writing {out} would destroy the text. Name another file.")
-        return read_sentences(data, encoding)
+        with noting_reads():
+            sentences = read_sentences(data, encoding)
+            refuse_overwriting([out], files_read())
+        return sentences
     return [item if isinstance(item, str) else " ".join(item.words or ()) for item in data]
 
 

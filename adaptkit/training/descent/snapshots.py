@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save_file
+from safetensors.torch import save
 from torch import Tensor
 
 from adaptkit.errors import InputError
@@ -36,7 +36,7 @@ def write_snapshot(path: Path, state: Any) -> None:
 
     layout = json.dumps(encode(state))
     with atomic_file(path) as temporary:
-        save_file(tensors, temporary, {"layout": layout})
+        temporary.write_bytes(save(tensors, {"layout": layout}))
 
 
 def read_snapshot(path: Path) -> Any:
