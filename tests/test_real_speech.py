@@ -3,11 +3,13 @@ import re
 from contextlib import chdir, redirect_stderr, redirect_stdout
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import adaptkit
 from adaptkit.adaptation import MAP
-from adaptkit.data import an4, fsdd, read_transcripts
+from adaptkit.data import AudioFile, an4, fsdd, read_transcripts
+from adaptkit.features.vad import has_voice
 from adaptkit.recognition import Aligner
 from adaptkit.training import GMMRecipe
 from experiments import mishaps, recordings
@@ -115,3 +117,16 @@ def test_a_narrow_band_is_warned_of_once(task, loop, spoil, caplog):
     recognizer.recognize(speech)
     recognizer.align(speech)
     assert caplog.text.count("sample_rate=8000") == 1
+
+
+def test_every_trimmed_digit_has_a_voice_and_hardly_any_noise_as_short(corpora):
+    digits = [AudioFile(path) for path in (corpora / "fsdd/recordings").glob("*.wav")]
+    assert len(digits) == 3000
+    assert [a.path.name for a in digits if not has_voice(a.read(), 8000, 0, a.seconds)] == []
+    rng, heard = np.random.default_rng(0), 0
+    for noise in recordings.voiceless_noises(corpora / "noise"):
+        for size in rng.integers(1200, 12000, 50):
+            clip = noise.draw(size, 8000, rng).astype("f")
+            knock = clip * np.exp(-np.arange(size, dtype="f") / 400)
+            heard += sum(has_voice(sound, 8000, 0, size / 8000) for sound in (clip, knock))
+    assert heard <= 20  # Of 400. The model's own test must pass too before any gets a word.

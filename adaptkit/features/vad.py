@@ -2,6 +2,8 @@
 
 A vowel has harmonics that stand out from the background and move slowly. So the test is a cepstral
 peak (Noll, 1967) of the spectrum above the background, which leaves out a steady hum.
+A creaky or very short vowel has no such peak. So a clip as short as one word also passes if it
+has a syllable's rise in level and change of spectrum, which neither a steady noise nor a knock has.
 """
 
 import numpy as np
@@ -19,6 +21,10 @@ _BACKGROUND_SHARE, _CLEAR, _FLOOR_DB = 0.3, 15, 50
 # Rain and engines reach a peak of about 0.16, and a word at 0 dB in them about 0.3. Noise that is
 # far above the background has peaks higher by the last.
 _VOWEL_FRAMES, _VOWEL_PEAK, _LOUD_ALLOWANCE = 5, 0.22, 0.15
+# A syllable's least range of level, and the least distance between the shapes of two of its spectra
+# that lie within the third of the loudest. All are in dB, and were chosen on FSDD.
+_SYLLABLE_RISE, _SYLLABLE_CHANGE, _SYLLABLE_DEPTH = 14, 5.8, 30
+_SYLLABLE_BANDS_HZ, _SYLLABLE_FRAMES = np.array([100, 400, 800, 1300, 2000, 2800, 3700]), 4
 
 
 def has_voice(
@@ -33,7 +39,23 @@ def has_voice(
         times = left + (np.arange(len(peaks)) + _VOWEL_FRAMES) * _HOP_SECONDS * sample_rate
         if (peaks[(start <= times) & (times < end)] >= _VOWEL_PEAK).any():
             return True
-    return False
+    return len(samples) < _LEAST_SECONDS * sample_rate and _is_syllable(
+        samples[max(start, 0) : end], sample_rate
+    )
+
+
+def _is_syllable(samples: np.ndarray, rate: int) -> bool:
+    size = round(2 * _HOP_SECONDS * rate)
+    if len(samples) < _SYLLABLE_FRAMES * size or rate < 2 * _SYLLABLE_BANDS_HZ[-1]:
+        return False
+    frames = sliding_window_view(samples - samples.mean(), size)[:: size // 2]
+    power = np.square(np.abs(np.fft.rfft(frames * np.hanning(size))))
+    bands = np.add.reduceat(power, _SYLLABLE_BANDS_HZ * size // rate, axis=1)[:, :-1]
+    bands = sliding_window_view(bands, _SYLLABLE_FRAMES, axis=0).mean(2) + 1e-20
+    levels = 10 * np.log10(bands.sum(1))
+    shapes = 10 * np.log10(bands[levels >= levels.max() - _SYLLABLE_DEPTH])
+    change = (shapes[:, None] - shapes).std(2).max()
+    return bool(np.ptp(levels) >= _SYLLABLE_RISE and change >= _SYLLABLE_CHANGE)
 
 
 def _pitch_peaks(samples: np.ndarray, rate: int) -> np.ndarray:
