@@ -2,6 +2,9 @@
 
 import atexit
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from datetime import timedelta
 from typing import TypeVar
 
@@ -14,6 +17,7 @@ Value = TypeVar("Value")
 
 # A process may wait for a whole pass over a large corpus. If one dies, torchrun ends the others.
 _TIMEOUT = timedelta(days=7)
+_alone = ContextVar("alone", default=False)
 
 
 def join(device: torch.device | str) -> torch.device:
@@ -44,8 +48,18 @@ def wait_for_all() -> None:
         distributed.barrier()
 
 
+@contextmanager
+def alone() -> Iterator[None]:
+    """A context for work that is this process's value, such as adapting to one of its speakers."""
+    token = _alone.set(True)
+    try:
+        yield
+    finally:
+        _alone.reset(token)
+
+
 def _joined() -> bool:
-    return distributed.is_available() and distributed.is_initialized()
+    return not _alone.get() and distributed.is_available() and distributed.is_initialized()
 
 
 def _leave() -> None:
@@ -53,17 +67,17 @@ def _leave() -> None:
         distributed.destroy_process_group()
 
 
-def from_all(own: Value) -> list[Value]:
+def from_all(value: Value) -> list[Value]:
     """What each process passed."""
-    parts = [own] * count()
+    parts = [value] * count()
     if count() > 1:
-        distributed.all_gather_object(parts, own)
+        distributed.all_gather_object(parts, value)
     return parts
 
 
-def to_first(own: Value) -> list[Value]:
+def to_first(value: Value) -> list[Value]:
     """The same for process 0, and nothing for the others."""
-    parts = [own] * count() if rank() == 0 else []
+    parts = [value] * count() if rank() == 0 else []
     if count() > 1:
-        distributed.gather_object(own, parts or None)
+        distributed.gather_object(value, parts or None)
     return parts

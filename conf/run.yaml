@@ -5,6 +5,7 @@
 defaults:
   - corpus: synthetic
   - recipe: gmm
+  - front_end: recipe
   - method: auto
   - hydra_defaults
   - _self_

@@ -5,6 +5,7 @@
 #   adaptkit train data=train.csv out=better model=model
 defaults:
   - recipe: gmm
+  - front_end: recipe
   - hydra_defaults
   - _self_
   - override hydra/job_logging: none

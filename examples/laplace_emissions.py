@@ -11,8 +11,6 @@ from adaptkit.models import Emissions
 
 
 class LaplaceEmissions(Emissions):
-    """A Laplace density for each state, whose tails are heavier than a Gaussian's."""
-
     def __init__(self, num_states: int, num_features: int) -> None:
         super().__init__(num_states, num_features)
         self.centers = nn.Parameter(torch.zeros(num_states, num_features))
@@ -22,3 +20,6 @@ class LaplaceEmissions(Emissions):
         scales = self.log_scales.exp()
         distances = torch.cdist(features / scales, self.centers[None] / scales, p=1)
         return -distances - (2 * scales).log().sum()
+
+    def adaptable(self) -> dict[str, list[str]]:
+        return {"weights": ["centers"]}

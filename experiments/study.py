@@ -19,6 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 
 import adaptkit
 from adaptkit.data import Corpus, write_trn
+from adaptkit.devices import reuse_freed_memory
 from adaptkit.evaluation import Score
 from adaptkit.language import Grammar, Lexicon
 from adaptkit.training import GMMRecipe, Recipe
@@ -126,6 +127,7 @@ def launch(name: str, settings: type[Own], experiment: Callable[[Study[Own]], An
     @hydra.main(version_base="1.3", config_name=name)
     def main(config: DictConfig) -> Any:
         output = HydraConfig.get().runtime.output_dir
+        reuse_freed_memory()
         chosen: Any = OmegaConf.to_object(config)
         return experiment(Study(chosen, Path(output)))
 

@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from adaptkit.adaptation import steps
 from adaptkit.data import synthetic
 from adaptkit.training import EMTrainer, GMMRecipe, train
 
@@ -52,3 +53,14 @@ def digit_model(digits):
     """A small whole-word model of ``digits``. Tests share it, so copy it before changing it."""
     recipe = GMMRecipe(em=EMTrainer(gaussians=2, silence_gaussians=2), iterations=3)
     return train(digits.train, recipe=recipe, device="cpu")
+
+
+@pytest.fixture
+def sooner(monkeypatch):
+    """Let a step of ``auto`` be taken from so many seconds of speech."""
+
+    def lower(name, seconds):
+        rows = [row._replace(seconds=seconds) if row.name == name else row for row in steps.STEPS]
+        monkeypatch.setattr(steps, "STEPS", rows)
+
+    return lower

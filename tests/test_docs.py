@@ -21,8 +21,9 @@ def name(page):
     return page.relative_to(ROOT).as_posix()
 
 
-# The tutorial needs real speech, and is run by test_real_speech.py.
-RUNNABLE = [page for page in PAGES if BLOCK.search(page.read_text()) and page.stem != "tutorial"]
+# These two are run, and their results checked, by test_real_speech.py and test_examples.py.
+ELSEWHERE = ("tutorial", "extending")
+RUNNABLE = [page for page in PAGES if BLOCK.search(page.read_text()) and page.stem not in ELSEWHERE]
 
 
 @pytest.mark.parametrize("page", RUNNABLE, ids=name)

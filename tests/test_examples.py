@@ -7,6 +7,7 @@ from adaptkit import AcousticModel, read_corpus, score
 from adaptkit.cli.main import main
 from adaptkit.data import read_transcripts, write_manifest
 from adaptkit.models import load_profiles
+from tests.test_docs import run_examples
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -36,14 +37,24 @@ def test_new_durations_and_a_new_method(word_error):
     assert word_error(allow, "profiles=profiles") < 5
 
 
-def test_new_emissions(word_error):
-    network = "recipe.network._target_=examples.laplace_emissions.LaplaceEmissions"
-    quick = ["recipe.base.em.gaussians=1", "recipe.speeds=[]", "recipe.trainer.epochs=8"]
-    quick += ["recipe.trainer.optimizer.lr=0.1"]
-    main(["train", "data=train.csv", "out=model", "recipe=hybrid", network, *quick])
-    model = AcousticModel.load("model", allow=["examples.laplace_emissions"])
-    assert type(model.emissions).__name__ == "LaplaceEmissions"
-    assert word_error("allow=[examples.laplace_emissions]", "method=auto") < 20
+def test_a_new_front_end_and_new_emissions_work_in_every_command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    run_examples(page := EXAMPLES.parent / "docs/extending.md")
+    modules = ["band_energies", "laplace_emissions"]
+    for name in modules:
+        code = (EXAMPLES / f"{name}.py").read_text().split('"""\n\n', 1)[1]
+        assert code in page.read_text() and len(code.splitlines()) <= 25
+    model = AcousticModel.load("model", allow=(allow := [f"examples.{name}" for name in modules]))
+    assert [type(part).__module__ for part in (model.front_end, model.emissions)] == allow
+    assert score(read_corpus("train.csv"), read_transcripts("train.trn")).wer < 20
+    (profile,) = load_profiles("profiles").values()
+    assert "emissions.centers" in profile.changes and "emissions.log_scales" not in profile.changes
+    printed = capsys.readouterr().out
+    assert "Aligned 12, failed 0" in printed and '"final": true' in printed
+    main(
+        ["recognize", "model=model", "data=train.csv", "out=a.trn", "method=auto", f"allow={allow}"]
+    )
+    assert score(read_corpus("train.csv"), read_transcripts("a.trn")).wer < 20
 
 
 def test_the_search_as_a_loss():

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
+from typing import get_args
 
 import torch
 
@@ -11,14 +12,14 @@ from adaptkit.adaptation.base import Adaptation
 from adaptkit.adaptation.cautious import Cautious
 from adaptkit.adaptation.evidence import Evidence
 from adaptkit.adaptation.state import Tensors
-from adaptkit.adaptation.steps import Steps
+from adaptkit.adaptation.steps import Stage, Steps
 from adaptkit.adaptation.trust import discounted, rivals
 from adaptkit.checks import check_count
 from adaptkit.data import Corpus
 from adaptkit.features import Batch
 from adaptkit.models import (
     AcousticModel,
-    GaussianMixture,
+    GaussianStats,
     Profile,
 )
 from adaptkit.recognition import Hypothesis, Recognizer
@@ -38,10 +39,10 @@ class Auto(Adaptation):
     Canonical mixtures also get MLLR. A hybrid network gets its speaker space, fine-tuning and
     durations, and any other model its durations.
 
-    An utterance is always labelled, and its transcript checked, by a model whose states were
-    adapted on the speaker's other utterances. Without transcripts, fMLLR and the position in the
-    speaker space are shared by all of them. MLLR and fine-tuning come after the labelling, and
-    also learn from all the utterances.
+    A transcript is checked, and an utterance recognised, by a model whose states were adapted on
+    the speaker's other utterances. Without transcripts, the labels come from a model with only
+    fMLLR or the position in the speaker space: a word whose own states are adapted would take more
+    speech in each pass. Speech that the unadapted model explains better is left to it.
     """
 
     passes: int = 3
@@ -53,11 +54,9 @@ class Auto(Adaptation):
         if evidence.supervised and not isinstance(evidence, _Discounted):
             transcripts = evidence.hypotheses.values()
             evidence = _merged([discounted(evidence, rivals(evidence.recognizer, transcripts))])
-        steps = Steps(model)
-        common = steps.refined(
-            steps.globally(evidence, state), evidence, state, last=True, lasting=True
-        )
-        changes = steps.locally(common, evidence, state)
+        steps, changes = Steps(model, lasting=True), Tensors()
+        for stage in get_args(Stage):
+            changes = steps.take(stage, changes, evidence, state)
         evidence.notes.append(str(steps))
         return changes
 
@@ -74,10 +73,17 @@ class Auto(Adaptation):
         evidence = self._relabel(recognizer, folds, profile, supervised=False)
         steps = Steps(recognizer.model)
         by_fold = _cross_adapted(recognizer, steps, folds, profile, evidence, last=True)
-        logger.info("%s: %s", profile.speaker, "; ".join([*evidence.notes, str(steps)]))
+        strange = []
         for fold, adapted in zip(folds, by_fold, strict=True):
-            results.update(adapted.recognize(fold))
-        return results
+            gains = replace(evidence, batches=recognizer.batches(fold)).gains(
+                recognizer.model, adapted.model
+            )
+            strange += [u for u in fold if gains.get(u.id, 0) < 0]
+            results.update(adapted.recognize(u for u in fold if gains.get(u.id, 0) >= 0))
+        if strange:
+            evidence.notes.append(f"the unadapted model fitted {len(strange)} utterance(s) better")
+        logger.info("%s: %s", profile.speaker, "; ".join([*evidence.notes, str(steps)]))
+        return results | recognizer.recognize(strange)
 
     def stream_speaker(self, recognizer: Recognizer, profile: Profile) -> Cautious:
         return Cautious(self, recognizer, profile)
@@ -151,13 +157,16 @@ def _cross_adapted(
     model, by_fold = recognizer.model, []
     # A transform could fit a few wrong transcripts. Recognised words already fit, and gain more
     # from a transform that has heard everything.
-    shared = not (evidence.supervised and isinstance(model.emissions, GaussianMixture))
+    shared = not (evidence.supervised and GaussianStats in model.emissions.gathers)
     whole = {name: value.to(model.device) for name, value in profile.state.items()}
-    common = steps.refined(steps.globally(evidence, whole), evidence, whole, last) if shared else {}
+    common = steps.take("global", {}, evidence, whole) if shared else {}
+    common = steps.take("late", common, evidence, whole, final=last) if shared else {}
+    if not (last or evidence.supervised):
+        return [recognizer.using(model.adapted(common))] * len(folds)
     for fold in folds:
-        own, state = {utterance.id for utterance in fold}, dict(whole)
-        weights = {name: w for name, w in evidence.weights.items() if name not in own}
+        names, state = {utterance.id for utterance in fold}, dict(whole)
+        weights = {name: w for name, w in evidence.weights.items() if name not in names}
         others = replace(evidence, weights=weights)
-        changes = steps.locally(common if shared else steps.globally(others, state), others, state)
-        by_fold.append(recognizer.using(model.adapted(changes)))
+        earlier = common if shared else steps.take("global", {}, others, state)
+        by_fold.append(recognizer.using(model.adapted(steps.take("local", earlier, others, state))))
     return by_fold

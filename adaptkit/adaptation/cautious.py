@@ -13,10 +13,10 @@ from adaptkit.features import Batch
 from adaptkit.models import Profile
 from adaptkit.recognition import Recognizer
 
-# In frames: how long statistics last, and the recent speech by which the adapted model is judged.
-_MEMORY, _RECENT = 30_000, 500
+# How long statistics last, and the recent speech by which the adapted model is judged.
+_MEMORY_SECONDS, _RECENT_SECONDS = 300, 5
 # After so much speech in a row that a stream's own profile does not fit, it starts afresh.
-_PATIENCE = 1500
+_PATIENCE_SECONDS = 15
 
 
 class Cautious(Blocks):
@@ -32,19 +32,21 @@ class Cautious(Blocks):
         self, method: Adaptation, recognizer: Recognizer, profile: Profile, every: float = math.inf
     ) -> None:
         super().__init__(self._continued, recognizer, profile, every)
-        self._method, self._start = method, profile
+        self._method, self._start, self._frames = method, profile, recognizer.model.front_end.frames
         self._labeled: list[Evidence] = []
         self._gain, self._strange, self._left_out = 0.0, 0.0, 0
 
     def learn(self, utterance: Utterance) -> bool:
-        base, own = self._base, self._numbered(utterance)
+        base, numbered = self._base, self._numbered(utterance)
         model = base.model.adapted(global_changes(base.model, self._profile.changes))
-        batches, first_pass = list(base.batches([own])), base.using(model).rating(False)
+        batches, first_pass = list(base.batches([numbered])), base.using(model).rating(False)
         evidence = self._method.label(first_pass, batches, supervised=False)
         if self._profile.changes and evidence.frames:
             adapted = base.model.adapted(self._profile.changes)
             gain = evidence.log_likelihood(adapted) - evidence.log_likelihood(base.model)
-            self._gain = self._gain * math.exp(-evidence.frames / _RECENT) + gain
+            self._gain = (
+                self._gain * math.exp(-evidence.frames / self._frames(_RECENT_SECONDS)) + gain
+            )
         if self._gain < 0:
             return self._bypass(evidence.frames)
         returned, self._strange = self._strange > 0, 0.0
@@ -60,14 +62,14 @@ class Cautious(Blocks):
         self._strange += frames
         self._left_out += 1
         # A profile that was given is someone's own, and another voice must not replace it.
-        if self._strange >= _PATIENCE and not self._start.frames:
+        if self._strange >= self._frames(_PATIENCE_SECONDS) and not self._start.frames:
             self._profile, self._waiting, self._labeled = self._start, [], []
             self._gain = self._strange = 0.0
         return changed
 
     def _continued(self, recognizer: Recognizer, corpus: Corpus, profile: Profile) -> Profile:
         evidence = _together(recognizer.adapted(profile), self._labeled)
-        state = faded(profile.state, math.exp(-evidence.frames / _MEMORY))
+        state = faded(profile.state, math.exp(-evidence.frames / self._frames(_MEMORY_SECONDS)))
         return self._method.absorb(recognizer.model, evidence, replace(profile, state=state))
 
     @property
@@ -79,7 +81,7 @@ class Cautious(Blocks):
 
 def _together(recognizer: Recognizer, parts: Sequence[Evidence]) -> Evidence:
     batches: list[Batch] = [batch for part in parts for batch in part.batches]
-    hypotheses = {name: own for part in parts for name, own in part.hypotheses.items()}
-    weights = {name: own for part in parts for name, own in part.weights.items()}
+    hypotheses = {name: h for part in parts for name, h in part.hypotheses.items()}
+    weights = {name: w for part in parts for name, w in part.weights.items()}
     notes = [note for part in parts for note in part.notes]
     return Evidence(recognizer, batches, hypotheses, weights, False, notes)

@@ -9,7 +9,7 @@ from adaptkit.adaptation.evidence import Evidence
 from adaptkit.adaptation.state import Tensors
 from adaptkit.checks import check_count
 from adaptkit.errors import InputError
-from adaptkit.models import AcousticModel, DurationPrior
+from adaptkit.models import AcousticModel
 
 
 @dataclass(kw_only=True)
@@ -30,8 +30,7 @@ class DurationMAP(Adaptation):
         check_count("min_samples", self.min_samples)
 
     def update(self, model: AcousticModel, evidence: Evidence, state: Tensors) -> Tensors:
-        prior = dict(model.priors).get("durations")
-        if not isinstance(prior, DurationPrior):
+        if (prior := model.duration_prior) is None:
             raise InputError(
                 "The model has no prior over durations. Train it with one of adaptkit's recipes, "
                 "or use a method that leaves durations alone, such as map."

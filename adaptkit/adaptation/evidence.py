@@ -12,7 +12,6 @@ from adaptkit.features import Batch
 from adaptkit.models import (
     AcousticModel,
     DurationStats,
-    GaussianMixture,
     GaussianStats,
     TransformStats,
 )
@@ -103,21 +102,18 @@ class Evidence:
             parts: list[np.ndarray] = [np.full(shape, -1), np.zeros(shape, np.int64)]
             parts.append(np.zeros(shape, np.float32))
             for row, name in rows.items():
-                own = self.hypotheses[name].columns, self.hypotheses[name].durations
-                for part, values in zip(parts, (*own, self.weights[name]), strict=True):
+                path = self.hypotheses[name].columns, self.hypotheses[name].durations
+                for part, values in zip(parts, (*path, self.weights[name]), strict=True):
                     part[row, : len(values)] = values
             device = batch.features.device
             yield Labeled(batch, *(torch.from_numpy(part).to(device) for part in parts))
 
     def gaussians(self, model: AcousticModel) -> GaussianStats:
         """The statistics of ``model``'s mixtures."""
-        return self._mixture_totals(model)[0]
-
-    def _mixture_totals(self, model: AcousticModel) -> tuple[GaussianStats, Tensor]:
         return model.mixture.total_statistics(
             (model.observe(batch.features, batch.lengths), weights, columns)
             for batch, columns, _, weights in self
-        )
+        )[0]
 
     def transform(self, model: AcousticModel) -> TransformStats:
         """Statistics for a transform of the features, to replace any that ``model`` has."""
@@ -139,22 +135,25 @@ class Evidence:
     @torch.no_grad()
     def log_likelihood(self, model: AcousticModel) -> float:
         """The weighted log likelihood of the alignments. Visits that it forbids add nothing."""
-        total, timing = (
-            torch.zeros((), dtype=torch.float64, device=model.device),
-            model.log_durations(),
-        )
-        # The mixtures' statistics are far cheaper than scoring every state.
-        if mixtures := isinstance(model.emissions, GaussianMixture):
-            total += self._mixture_totals(model)[1]
+        total, timing = 0.0, model.log_durations()
         for batch, columns, durations, weights in self:
             scores = visit_scores(*timing, columns, durations).nan_to_num(neginf=0)
-            if mixtures:
-                scores = scores + model.log_jacobian()
-            else:
-                emissions = model(batch.features, batch.lengths)
-                scores = scores + emissions.gather(2, columns.clamp(min=0)[..., None])[..., 0]
-            total += (scores * weights).where(weights > 0, 0).sum()
-        return float(total)
+            scores = scores + model.score_paths(batch.features, batch.lengths, columns)
+            total += float((scores * weights).where(weights > 0, 0).sum(dtype=torch.float64))
+        return total
+
+    @torch.no_grad()
+    def gains(self, before: AcousticModel, after: AcousticModel) -> dict[str, float]:
+        """By id, the log likelihood that each utterance's states gain from the second model."""
+        gains: dict[str, float] = {}
+        for batch, columns, _, weights in self:
+            old, new = (
+                model.score_paths(batch.features, batch.lengths, columns)
+                for model in (before, after)
+            )
+            totals = ((new - old) * weights).where(weights > 0, 0).sum(1).tolist()
+            gains.update(zip((u.id for u in batch.utterances), totals, strict=True))
+        return gains
 
 
 def by_word(hypothesis: Hypothesis, weights: Iterable[float], silence: float = 1.0) -> np.ndarray:

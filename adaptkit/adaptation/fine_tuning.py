@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 import torch
+from torch import nn
 
 from adaptkit.adaptation.base import Adaptation
 from adaptkit.adaptation.evidence import Evidence
@@ -13,20 +14,19 @@ from adaptkit.adaptation.state import Tensors
 from adaptkit.checks import check_count, check_number
 from adaptkit.errors import InputError
 from adaptkit.losses import LatticeFreeMMILoss
-from adaptkit.models import AcousticModel, HybridEmissions
+from adaptkit.models import AcousticModel
 from adaptkit.models.profile import section
 from adaptkit.training.networks.examples import Excerpts, Stretch
-from adaptkit.training.networks.network import Objective, one_cycle
+from adaptkit.training.networks.network import Objective, tune
 
-# The excerpts in a batch, and their frames.
-_SHAPE = 8, 120
+_ROWS, _ROW_SECONDS = 8, 1.2
 # A frame is learnt from if it has this weight, and so have its neighbours in a run of this length.
-_LEAST_WEIGHT, _LEAST_RUN = 0.5, 20
+_LEAST_WEIGHT, _LEAST_RUN_SECONDS = 0.5, 0.2
 
 
 @dataclass(kw_only=True)
 class FineTuning(Adaptation):
-    """Train all of a hybrid's network on the speaker's alignments.
+    """Train the emissions' adaptable weights, for a hybrid all of them, on the speaker's speech.
 
     The excerpts are stretched, warped and masked as in training. So even recognised words teach
     something: the network learns to give its own answer from less evidence.
@@ -54,13 +54,12 @@ class FineTuning(Adaptation):
         check_count("runs", self.runs)
 
     def update(self, model: AcousticModel, evidence: Evidence, state: Tensors) -> Tensors:
-        if not isinstance(model.emissions, HybridEmissions):
+        if not (names := model.emissions.adaptable().get("weights")):
             raise InputError(
                 f"This method needs a network, and the model has {type(model.emissions).__name__}. "
                 "Train with recipe=hybrid, or use method=auto, which suits any model."
             )
-        parameters = model.emissions.named_parameters("emissions")
-        first = {name: value.detach() for name, value in parameters}
+        first = {f"emissions.{n}": model.emissions.get_parameter(n).detach() for n in names}
         moves = section(state, "moves")
         if (excerpts := self._excerpts(model, evidence)) is not None:
             start = {name: value + moves.get(name, 0) for name, value in first.items()}
@@ -78,37 +77,33 @@ class FineTuning(Adaptation):
             parts = (part.cpu().numpy() for part in (features, columns, weights >= _LEAST_WEIGHT))
             for row, states, trusted in zip(*parts, strict=True):
                 for first, end in pairwise(np.flatnonzero(np.diff(trusted, prepend=0, append=0))):
-                    if trusted[first] and end - first >= _LEAST_RUN:
+                    if trusted[first] and end - first >= model.front_end.frames(_LEAST_RUN_SECONDS):
                         frames.append(row[first:end].astype(np.float16))
                         labels.append(states[first:end])
                         stretches.append(Stretch(start, int(end - first), speaker=""))
                         start += int(end - first)
         if not stretches:
             return None
-        steps = min(math.ceil(self.epochs * start / math.prod(_SHAPE)), self.steps)
+        shape = _ROWS, model.front_end.frames(_ROW_SECONDS)
+        steps = min(math.ceil(self.epochs * start / math.prod(shape)), self.steps)
         speech = np.concatenate(frames), np.concatenate(labels), stretches
         # What a projection or a transform gives is no longer a spectrum.
         spectral = model.projection is None and model.speaker_transform is None
-        return Excerpts(model.front_end, *speech, _SHAPE, steps, augment=spectral)
+        return Excerpts(model.front_end, *speech, shape, steps, augment=spectral)
 
-    @torch.enable_grad()
     def _descend(
         self, model: AcousticModel, excerpts: Excerpts, start: Tensors, seed: int
     ) -> Tensors:
-        """The tuned weights. No other process takes part, as one would in a trainer's fit."""
-        tuned = {name: value.clone().requires_grad_() for name, value in start.items()}
-        own = model.adapted(tuned)
-        loss = LatticeFreeMMILoss if self.sequence else None
-        objective = Objective(own, own.emissions.get_buffer("log_priors"), half=True, loss=loss)
+        tuned = {name: nn.Parameter(value.clone()) for name, value in start.items()}
+        fixed = {n: p.detach() for n, p in model.emissions.named_parameters("emissions")}
+        model, loss = model.adapted(fixed | tuned), LatticeFreeMMILoss if self.sequence else None
+        if (log_priors := getattr(model.emissions, "log_priors", None)) is None:
+            counts = np.bincount(np.asarray(excerpts.labels), minlength=model.units.num_columns)
+            log_priors = torch.tensor(
+                np.log(counts + 1.0), dtype=torch.float32, device=model.device
+            )
+        objective = Objective(model, log_priors, half=True, loss=loss)
         excerpts.tempo = objective.loss is None
         rate = self.rate if objective.loss is None else self.rate / 2
-        optimizer = torch.optim.Adam(tuned.values(), fused=True)
-        with torch.random.fork_rng([model.device] if model.device.type == "cuda" else []):
-            torch.manual_seed(seed)
-            for step in range(len(excerpts)):
-                optimizer.param_groups[0]["lr"] = one_cycle(step, len(excerpts), rate)
-                optimizer.zero_grad()
-                objective(excerpts[step]).mean().backward()
-                torch.nn.utils.clip_grad_norm_(tuned.values(), 1.0)
-                optimizer.step()
+        tune(list(tuned.values()), excerpts, objective, rate, seed)
         return {name: value.detach() for name, value in tuned.items()}

@@ -24,8 +24,7 @@ class LearnedMAP(Adaptation):
 
 def mixture_prior(model: AcousticModel, notes: list[str]) -> MixturePrior:
     """The model's own prior, or else a general one and a note."""
-    prior = dict(model.priors).get("mixtures")
-    if isinstance(prior, MixturePrior):
-        return prior
+    if model.mixture_prior is not None:
+        return model.mixture_prior
     notes.append("the model has no learnt prior, so a general one was used")
     return MixturePrior.from_moments(model.mixture)

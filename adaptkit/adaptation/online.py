@@ -1,5 +1,6 @@
 """Incremental on-line MAP adaptation of means."""
 
+import logging
 import math
 from dataclasses import dataclass, replace
 
@@ -19,14 +20,10 @@ from adaptkit.models import AcousticModel, Profile
 from adaptkit.models.profile import section
 from adaptkit.recognition import Hypothesis, Recognizer
 
+logger = logging.getLogger(__name__)
+
 _RULES = ("auto", "verified", "always", "confident", "cautious")
-_CONFIDENT_SETTINGS = (
-    "weight",
-    "relative_confidence",
-    "min_confidence",
-    "confidence_power",
-    "anchor",
-)
+_CONFIDENT_SETTINGS = "weight relative_confidence min_confidence confidence_power anchor"
 _REFUSALS = {
     "unfit": "fitted no sentence of the grammar",
     "wrong": "were misrecognised",
@@ -48,14 +45,16 @@ class OnlineMAP(SequentialAdaptation):
         every: Update after this many accepted utterances.
         accept: Utterances that are ``verified`` against their transcripts, ``always``, or the
             ``confident`` words of each. ``cautious`` takes the steps of :class:`Auto` instead of
-            the paper's update. ``auto`` is ``verified`` if there is a transcript. If not it is
-            ``cautious``, or ``confident`` in a chain and when ``weight`` or a later argument is
-            set. Those later ones bear only on ``confident``.
+            the paper's update. ``auto`` is ``verified`` if there is a transcript, and else
+            ``unverified``.
         relative_confidence: A word's posterior must reach this share of what is usual for it. A
             fixed threshold alone would starve just the words that the model fits worst.
         min_confidence: It must also reach this.
         confidence_power: Weight each accepted word by this power of its posterior.
         anchor: Frames of the model's own mean that go with each frame, which bounds the drift.
+        unverified: The rule for speech with no transcript: ``cautious``, or ``confident``, which
+            alone uses ``weight`` and the four settings above this one. Left unset, it is
+            ``confident`` only if one of those is changed, with a warning, or in a chain.
     """
 
     weight: float = 10.0
@@ -64,6 +63,7 @@ class OnlineMAP(SequentialAdaptation):
     relative_confidence: float = 0.9
     min_confidence: float = 0.1
     anchor: float = 0.3
+    unverified: str | None = None
 
     def __post_init__(self) -> None:
         if not (isinstance(self.weight, int | float) and 0 < self.weight < math.inf):
@@ -72,6 +72,8 @@ class OnlineMAP(SequentialAdaptation):
             raise InputError(f"every must be a whole number from 1, not {self.every!r}.")
         if self.accept not in _RULES:
             raise InputError(f"accept must be one of {', '.join(_RULES)}, not {self.accept!r}.")
+        if self.unverified not in (None, "cautious", "confident"):
+            raise InputError(f"unverified must be cautious or confident, not {self.unverified!r}.")
         limits = {"relative_confidence": 1, "min_confidence": 1, "confidence_power": 100}
         for name, most in (limits | {"anchor": 100}).items():
             value = getattr(self, name)
@@ -113,10 +115,10 @@ class Stream(Learner):
         chained = weights is not None
         # The paper's update starts from whatever the cautious one has made of the model.
         changes, frames = section(state, "cautious/changes"), float(state.get("cautious/frames", 0))
-        own = Profile(
+        inner = Profile(
             profile.speaker, profile.model, "", changes, section(state, "cautious/state"), frames
         )
-        self._cautious = None if chained else Cautious(Auto(), recognizer, own, method.every)
+        self._cautious = None if chained else Cautious(Auto(), recognizer, inner, method.every)
         fresh = RunningMeans.start(model)._asdict()
         saved = fresh | section(state, "means")
         self._running = RunningMeans(*(saved[name].to(model.device) for name in fresh))
@@ -124,8 +126,7 @@ class Stream(Learner):
         history = self._progress.confidences
         history = torch.zeros(2, model.units.num_columns).double() if history is None else history
         self._confidences = history.cpu().numpy().copy()
-        tuned = any(getattr(method, n) != getattr(OnlineMAP, n) for n in _CONFIDENT_SETTINGS)
-        self._unverified = "confident" if chained or tuned or history.any() else "cautious"
+        self._unverified = method.unverified or ("confident" if chained or history.any() else None)
         self._refresh()
 
     def feed(self, utterance: Utterance) -> Hypothesis:
@@ -178,7 +179,7 @@ class Stream(Learner):
     def _rule(self, utterance: Utterance) -> str:
         accept = self._method.accept
         if accept == "auto":
-            return self._unverified if utterance.words is None else "verified"
+            accept = self._rule_without_transcript() if utterance.words is None else "verified"
         if accept == "verified" and utterance.words is None:
             raise InputError(
                 f"accept=verified needs a transcript, and {utterance.id} is being recognised "
@@ -187,6 +188,19 @@ class Stream(Learner):
         if accept == "cautious" and self._cautious is None:
             raise InputError("accept=cautious cannot be a step of a chain. Use auto as that step.")
         return accept
+
+    def _rule_without_transcript(self) -> str:
+        if self._unverified is None:
+            names = _CONFIDENT_SETTINGS.split()
+            tuned = [n for n in names if getattr(self._method, n) != getattr(OnlineMAP, n)]
+            self._unverified = "confident" if tuned else "cautious"
+            if tuned:
+                logger.warning(
+                    "Since %s is set, online_map takes the confident rule for speech with no "
+                    "transcript. Choose for yourself with unverified=confident or cautious.",
+                    tuned[0],
+                )
+        return self._unverified
 
     def _learn_cautiously(self, utterance: Utterance) -> None:
         if self._cautious and self._cautious.learn(utterance):
@@ -239,9 +253,9 @@ class Stream(Learner):
         """Each word's weight, which is 0 if it is doubtful."""
         method, usual = self._method, usual_confidences(hypothesis, self._confidences)
         return [
-            own**method.confidence_power
-            * (own >= max(method.min_confidence, method.relative_confidence * typical))
-            for own, typical in zip(hypothesis.confidences or (), usual, strict=True)
+            posterior**method.confidence_power
+            * (posterior >= max(method.min_confidence, method.relative_confidence * typical))
+            for posterior, typical in zip(hypothesis.confidences or (), usual, strict=True)
         ]
 
     def _update(self) -> tuple[RunningMeans, float]:

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from adaptkit.checks import check_count, check_number
 from adaptkit.data import Corpus
 from adaptkit.errors import InputError
 from adaptkit.losses import LatticeFreeMMILoss
-from adaptkit.models import AcousticModel, HybridEmissions, Profile, SpeakerUnits, StateBigram
+from adaptkit.models import AcousticModel, HybridEmissions, Profile, SpeakerUnits
 from adaptkit.progress import track
 from adaptkit.recognition import Hypothesis, Recognizer
 from adaptkit.recognition.regions import RegionSearch
@@ -154,7 +155,7 @@ class SpeakerSpace(Adaptation):
         start = torch.zeros_like(values) if known.whitened is None else known.whitened
         precision = self.prior_weight + known.curvature
         scale, point = evidence.recognizer.weights.posterior_scale, start.clone().requires_grad_()
-        bigram = StateBigram.of(model)
+        bigram = model.state_bigram
         rivals = None if bigram is None else LatticeFreeMMILoss(bigram)
         visits: list[tuple[float, Tensor, Tensor]] = []
 
@@ -215,10 +216,9 @@ def _fits(
 
 
 def _speaker_space(model: AcousticModel) -> tuple[HybridEmissions, SpeakerUnits]:
-    units = SpeakerUnits.of(model)
-    if units is None or not isinstance(model.emissions, HybridEmissions):
+    if (units := model.speaker_units) is None:
         raise InputError(
             "This method needs a network with a speaker space, and the model has none. Train with "
             "recipe=hybrid, or use method=auto, which suits any model."
         )
-    return model.emissions, units
+    return cast(HybridEmissions, model.emissions), units

@@ -1,8 +1,10 @@
-"""The steps that ``method=auto`` chooses among."""
+"""The steps that ``method=auto`` chooses among. ``STEPS``, at the end, is the whole policy."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, islice
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,32 +17,18 @@ from adaptkit.adaptation.learned import mixture_prior
 from adaptkit.adaptation.mllr import MLLR
 from adaptkit.adaptation.speaker_space import SpeakerSpace
 from adaptkit.adaptation.state import State, Tensors
-from adaptkit.models import (
-    AcousticModel,
-    Durations,
-    GaussianMixture,
-    GaussianStats,
-    HybridEmissions,
-    MixturePrior,
-    SpeakerUnits,
-)
+from adaptkit.models import AcousticModel, Durations, GaussianStats, MixturePrior, TransformStats
 from adaptkit.models.regression import expected_statistics
 
-# The frames that hold fMLLR to the identity. Canonical mixtures expect a large transform.
-_IDENTITY_FRAMES, _CANONICAL_IDENTITY_FRAMES = 700.0, 150.0
-# The frames of speech from which a step is taken. Adapted mixtures leave durations little to gain.
-_TRANSFORM_FRAMES, _DURATION_FRAMES, _MIXTURE_DURATION_FRAMES = 100, 300, 3000
-_REGRESSION_FRAMES = 6000
-# More frames than these tell little more about a place in the speaker space.
-_PLACING_FRAMES = 9000
+Stage = Literal["global", "late", "local"]
+
+# The speech that holds fMLLR to the identity. Canonical mixtures expect a large transform.
+_IDENTITY_SECONDS, _CANONICAL_IDENTITY_SECONDS = 7.0, 1.5
+# More speech than this tells little more about a place in the speaker space.
+_PLACING_SECONDS = 90
 # The share of the general prior's spread that a transform to canonical mixtures leaves.
 _CANONICAL_SPREAD = 0.4
 _UNSUPERVISED_WEIGHT = 0.5
-# How a network is fine-tuned, and from how many frames. Self-training is for the very speech that
-# it learns from: it harms what is said next, and with less speech it only adds errors.
-_SUPERVISED_TUNING = FineTuning(epochs=6), 1000
-_UNSUPERVISED_TUNING = FineTuning(rate=4e-4, epochs=3), 1000
-_SELF_TRAINING = FineTuning(sequence=False, runs=2), 6000
 # The entries of a state that grow with the speech.
 _TOTALS = ("count", "sums", "curvature", "moves/", "TransformStats.", "DurationStats.")
 
@@ -53,124 +41,98 @@ class _Totals(State):
     sums: Tensor | None = None  # ...and their sum, before any transform.
 
 
-class Steps:
-    """Adapts one model in three stages, which share a ``state``. ``str`` says what it chose.
+class Step(NamedTuple):
+    """One way to adapt, and when ``auto`` takes it.
 
-    :meth:`globally` has too few parameters to learn a wrong label, and :meth:`locally` has enough.
-    :meth:`refined` goes between them, once the labels are final.
+    Attributes:
+        stage: A ``global`` step has too few parameters to learn a wrong label, and a ``local`` one
+            has enough. A ``late`` one is slow, and goes between them once the labels are final.
+        seconds: Of trusted speech, below which it only keeps its statistics for later.
+        needs: What must hold of the model and the occasion: names from :meth:`Steps.facts`.
     """
 
-    def __init__(self, model: AcousticModel) -> None:
-        self._model, self._frames = model, 0.0
+    name: str
+    stage: Stage
+    seconds: float
+    needs: set[str]
+    update: Callable[["Steps"], Tensors]
+
+
+class Steps:
+    """Takes a speaker through the stages. ``str`` says what it chose.
+
+    Args:
+        lasting: Whether the changes are for other speech than the evidence.
+
+    Attributes:
+        model: With the changes so far.
+        evidence, state: Of the stage that is being taken.
+        due: Whether the step that is being taken has the speech that it needs.
+    """
+
+    def __init__(self, model: AcousticModel, lasting: bool = False) -> None:
+        self.base, self.lasting, self._seconds = model, lasting, 0.0
         self._taken: dict[str, None] = {}
         self._notes: list[str] = []
 
     def __str__(self) -> str:
-        seconds = self._frames * self._model.front_end.hop_seconds
         chosen = ", then ".join(self._taken) or "no step"
-        return "; ".join([f"for {seconds:.1f} s of speech, auto chose {chosen}", *self._notes])
-
-    def globally(self, evidence: Evidence, state: Tensors) -> Tensors:
-        """The changes that move all states alike. This stage also counts the speech."""
-        model, quiet = self._model, replace(evidence, notes=[])
-        speech = model.units.num_speech_columns
-        totals = _Totals.read(state)
-        totals.speech += sum(
-            float(weights[evidence.hypotheses[name].columns < speech].sum())
-            for name, weights in evidence.weights.items()
+        return "; ".join(
+            [f"for {self._seconds:.1f} s of speech, auto chose {chosen}", *self._notes]
         )
-        self._frames = totals.speech
-        totals.write(state)
-        if not self._frames:
-            return {}
-        if SpeakerUnits.of(model) is not None:
-            before = accumulate(map(len, evidence.weights.values()), initial=0)
-            count = sum(frames < _PLACING_FRAMES for frames in before)
-            first = replace(quiet, weights=dict(islice(evidence.weights.items(), count)))
-            return self._take("speaker space", SpeakerSpace().update(model, first, state))
-        if not isinstance(model.emissions, GaussianMixture) or model.speaker_transform is not None:
-            return {}
-        canonical = model.canonical is not None
-        # fMLLR sees only the diagonals, and would rotate the features away from full covariances.
-        if model.mixture.covariance == "full" and not canonical:
-            return {}
-        if not totals.anchored:
-            replace(totals, anchored=1.0).write(state)
-            mixture = model.adapted(model.to_canonical).mixture
-            frames = _CANONICAL_IDENTITY_FRAMES if canonical else _IDENTITY_FRAMES
-            (expected_statistics(mixture, speech) * frames).added_to(state)
-        # The anchor takes the place of backing off. Too few frames are still kept for later.
-        fmllr = FMLLR(frames_per_weight=1e-3, iterations=2 if canonical else 1)
-        changes = fmllr.update(model, quiet, state)
-        return self._take("fMLLR", changes if self._frames >= _TRANSFORM_FRAMES else {})
 
-    def refined(
-        self,
-        earlier: Tensors,
-        evidence: Evidence,
-        state: Tensors,
-        last: bool,
-        lasting: bool = False,
+    def take(
+        self, stage: Stage, earlier: Tensors, evidence: Evidence, state: Tensors, final: bool = True
     ) -> Tensors:
-        """Add the changes that are slow to make, and so are learnt only in the ``last`` pass.
-
-        ``lasting`` ones are for other speech than the evidence.
-        """
-        model = self._model.adapted(earlier)
-        if isinstance(model.emissions, HybridEmissions):
-            for_later = _SUPERVISED_TUNING if evidence.supervised else _UNSUPERVISED_TUNING
-            method, least = for_later if lasting else _SELF_TRAINING
-            trusted = replace(evidence, notes=[])
-            if not last or self._frames < least:
-                trusted = replace(trusted, weights={})
-            elif not evidence.supervised:  # A network would learn its doubtful words by heart.
-                trusted = method.label(evidence.recognizer.using(model), evidence.batches, False)
-                trusted = trusted.weighted(lambda name, _: evidence.weights.get(name, 0.0))
-            return earlier | self._take("fine-tuning", method.update(model, trusted, state))
-        if not (last and self._in_canonical_space(earlier) and self._frames >= _REGRESSION_FRAMES):
-            return earlier
-        mllr, stats = MLLR(classes=4, frames_per_weight=50), _added(model, evidence, dict(state))
-        return earlier | self._take("MLLR", mllr.estimate(model, stats, []))
-
-    def locally(self, earlier: Tensors, evidence: Evidence, state: Tensors) -> Tensors:
-        """Add the changes that fit single states, and so could learn a wrong label by heart."""
-        if not (evidence.frames or self._frames):
-            return earlier
-        model, changes, least = self._model.adapted(earlier), dict(earlier), _DURATION_FRAMES
-        if isinstance(model.emissions, GaussianMixture):
-            stats, canonical = _added(model, evidence, state), self._in_canonical_space(earlier)
-            values = (self._canonical_prior if canonical else self._prior)(model.mixture, stats)
-            values = {f"emissions.{name}": value for name, value in values.items()}
-            changes |= self._take("structured MAP" if canonical else "learnt MAP", values)
-            least = _MIXTURE_DURATION_FRAMES
-        if "durations" in model.priors and type(model.durations).encode is not Durations.encode:
-            durations = DurationMAP().update(model, replace(evidence, notes=[]), state)
-            changes |= self._take("durations", durations if self._frames >= least else {})
+        """Add a stage's changes to ``earlier``. Until the labels are ``final``, none is due."""
+        if stage == "global":
+            totals, speech = _Totals.read(state), self.base.units.num_speech_columns
+            totals.speech += sum(
+                float(weights[evidence.hypotheses[name].columns < speech].sum())
+                for name, weights in evidence.weights.items()
+            )
+            totals.write(state)
+            self._seconds = totals.speech * self.base.front_end.hop_seconds
+        self.model, self.state = self.base.adapted(earlier), state
+        self.evidence, changes = replace(evidence, notes=[]), dict(earlier)
+        self.is_canonical = not earlier.keys().isdisjoint(self.base.to_canonical)
+        facts = {name if holds else f"no {name}" for name, holds in self.facts().items()}
+        for step in STEPS if self._seconds else ():
+            if step.stage == stage and step.needs <= facts:
+                self.due = final and self._seconds >= step.seconds
+                if made := step.update(self):
+                    changes, self._taken[step.name] = changes | made, None
         return changes
 
-    def _in_canonical_space(self, changes: Tensors) -> bool:
-        return not changes.keys().isdisjoint(self._model.to_canonical)
-
-    def _take(self, name: str, changes: Tensors) -> Tensors:
-        if changes:
-            self._taken[name] = None
-        return changes
+    def facts(self) -> dict[str, object]:
+        model, emissions = self.model, self.model.emissions
+        transformable = TransformStats in emissions.gathers and model.speaker_transform is None
+        timed = type(model.durations).encode is not Durations.encode
+        return {
+            "speakers": model.speaker_units,
+            "weights": emissions.adaptable().get("weights"),
+            "Gaussians": GaussianStats in emissions.gathers,
+            # fMLLR sees only the diagonals, and would rotate the features from full covariances.
+            "transform": transformable and (model.canonical or model.mixture.covariance != "full"),
+            "canonical": self.is_canonical,
+            "durations": timed and model.duration_prior,
+            "later use": self.lasting,
+        }
 
     @cached_property
-    def _prior(self) -> MixturePrior:
-        return mixture_prior(self._model, self._notes)
+    def learnt_prior(self) -> MixturePrior:
+        return mixture_prior(self.base, self._notes)
 
     @cached_property
-    def _canonical_prior(self) -> MixturePrior:
+    def canonical_prior(self) -> MixturePrior:
         """The learnt prior's patterns are those that speaker-adaptive training has removed."""
-        canonical = self._model.adapted(self._model.to_canonical)
-        prior = MixturePrior.from_moments(canonical.mixture)
+        prior = MixturePrior.from_moments(self.base.adapted(self.base.to_canonical).mixture)
         prior.spread *= _CANONICAL_SPREAD
         return prior
 
 
 def global_changes(model: AcousticModel, changes: Tensors) -> Tensors:
-    """Those of ``changes`` that :meth:`Steps.globally` makes."""
+    """Those of ``changes`` that the global stage makes."""
     names = {"speaker_transform", "emissions.position", *model.to_canonical}
     return {name: value for name, value in changes.items() if name in names}
 
@@ -180,10 +142,59 @@ def faded(state: Tensors, factor: float) -> Tensors:
     return {k: v * factor if k.startswith(_TOTALS) else v for k, v in state.items()}
 
 
-def _added(model: AcousticModel, evidence: Evidence, state: Tensors) -> GaussianStats:
+def _place(at: Steps) -> Tensors:
+    weights, most = at.evidence.weights, at.model.front_end.frames(_PLACING_SECONDS)
+    count = sum(frames < most for frames in accumulate(map(len, weights.values()), initial=0))
+    first = replace(at.evidence, weights=dict(islice(weights.items(), count)))
+    return SpeakerSpace().update(at.model, first, at.state)
+
+
+def _transform(at: Steps) -> Tensors:
+    model, totals, canonical = at.model, _Totals.read(at.state), at.model.canonical is not None
+    if not totals.anchored:
+        replace(totals, anchored=1.0).write(at.state)
+        mixture, speech = model.adapted(model.to_canonical).mixture, model.units.num_speech_columns
+        seconds = _CANONICAL_IDENTITY_SECONDS if canonical else _IDENTITY_SECONDS
+        (expected_statistics(mixture, speech) * model.front_end.frames(seconds)).added_to(at.state)
+    # The anchor takes the place of backing off.
+    fmllr = FMLLR(frames_per_weight=1e-3, iterations=2 if canonical else 1)
+    changes = fmllr.update(model, at.evidence, at.state)
+    return changes if at.due else {}
+
+
+def _tune(at: Steps) -> Tensors:
+    """Self-training is for the very speech that it learns from, and harms what is said next."""
+    evidence = trusted = at.evidence
+    method = FineTuning(epochs=6) if evidence.supervised else FineTuning(rate=4e-4, epochs=3)
+    method = method if at.lasting else FineTuning(sequence=False, runs=2)
+    if not at.due:
+        trusted = replace(evidence, weights={})
+    elif not evidence.supervised:  # A network would learn its doubtful words by heart.
+        trusted = method.label(evidence.recognizer.using(at.model), evidence.batches, False)
+        trusted = trusted.weighted(lambda name, _: evidence.weights.get(name, 0.0))
+    return method.update(at.model, trusted, at.state)
+
+
+def _regress(at: Steps) -> Tensors:
+    mllr = MLLR(classes=4, frames_per_weight=50)
+    return mllr.estimate(at.model, _added(at, dict(at.state)), []) if at.due else {}
+
+
+def _move_gaussians(at: Steps) -> Tensors:
+    prior = at.canonical_prior if at.is_canonical else at.learnt_prior
+    values = prior(at.model.mixture, _added(at, at.state))
+    return {f"emissions.{name}": value for name, value in values.items()}
+
+
+def _retime(at: Steps) -> Tensors:
+    changes = DurationMAP().update(at.model, at.evidence, at.state)
+    return changes if at.due else {}
+
+
+def _added(at: Steps, state: Tensors) -> GaussianStats:
     """With the earlier counts and sums, which are kept untransformed as the transform will move."""
-    stats = evidence.gaussians(model) * (1.0 if evidence.supervised else _UNSUPERVISED_WEIGHT)
-    transform = model.speaker_transform
+    evidence, transform = at.evidence, at.model.speaker_transform
+    stats = evidence.gaussians(at.model) * (1.0 if evidence.supervised else _UNSUPERVISED_WEIGHT)
     if transform is None:
         transform = torch.eye(stats.sum_x.shape[1], stats.sum_x.shape[1] + 1)
     matrix, bias = transform[:, :-1].to(stats.sum_x), transform[:, -1].to(stats.sum_x)
@@ -193,3 +204,16 @@ def _added(model: AcousticModel, evidence: Evidence, state: Tensors) -> Gaussian
         count, sums = count + totals.count, sums + totals.sums
     replace(totals, count=count, sums=sums).write(state)
     return replace(stats, count=count, sum_x=sums @ matrix.T + count.outer(bias))
+
+
+STEPS = [
+    Step("speaker space", "global", 0, {"speakers"}, _place),
+    Step("fMLLR", "global", 1, {"transform"}, _transform),
+    Step("fine-tuning", "late", 10, {"weights", "later use"}, _tune),
+    Step("fine-tuning", "late", 60, {"weights", "no later use"}, _tune),
+    Step("MLLR", "late", 60, {"canonical"}, _regress),
+    Step("structured MAP", "local", 0, {"canonical"}, _move_gaussians),
+    Step("learnt MAP", "local", 0, {"Gaussians", "no canonical"}, _move_gaussians),
+    Step("durations", "local", 3, {"durations", "no Gaussians"}, _retime),
+    Step("durations", "local", 30, {"durations", "Gaussians"}, _retime),  # They leave it little.
+]

@@ -15,7 +15,7 @@ _DOUBTED, _REJECTED = 0.8, 1.6
 # string fits, a right transcript may trail it by about this much.
 _SLACK = 0.025
 # A few frames at a word's edge are too little to judge by.
-_LEAST_FRAMES = 10
+_LEAST_SECONDS = 0.1
 _MOST_RIVALS = 500
 
 
@@ -41,27 +41,31 @@ def discounted(evidence: Evidence, free: Recognizer) -> Evidence:
         free: From :func:`rivals`.
     """
     model, trust = evidence.recognizer.model, {}
-    speech = model.units.num_speech_columns
-    for batch, columns, *_ in evidence:
+    decoder, least = free.using(model), model.front_end.frames(_LEAST_SECONDS)
+    for batch, columns, visits, _ in evidence:
         emissions = model(batch.features, batch.lengths)
-        decoder = free.using(model)
-        lattices = decoder.lattices(emissions, batch.lengths)
-        best = decoder.best_paths(emissions, batch.lengths, lattices).columns
-        own, rival = (
-            emissions.gather(2, c.clamp(min=0)[..., None])[..., 0] for c in (columns, best)
+        paths = decoder.best_paths(
+            emissions, batch.lengths, decoder.lattices(emissions, batch.lengths)
         )
-        top, average = emissions.amax(2), emissions.nan_to_num(neginf=torch.nan).nanmean(2)
-        spoken = (columns < speech) | (best < speech)
-        parts = torch.stack([rival - own, top - rival + _SLACK * (top - average), spoken], 1)
+        said, rival = (
+            decoder.fit(emissions, columns, visits),
+            decoder.fit(emissions, paths.columns, paths.durations),
+        )
+        usual = rival.shortfall + _SLACK * rival.spread
+        parts = torch.stack([rival.emitted - said.emitted, usual, said.spoken | rival.spoken], 1)
         for utterance, size, rows in zip(batch.utterances, batch.sizes, parts.cpu(), strict=True):
             if utterance.id in evidence.weights:
                 spans = evidence.hypotheses[utterance.id].spans
-                trust[utterance.id] = _trust(spans, *rows[:, :size].numpy())
+                trust[utterance.id] = _trust(spans, least, *rows[:, :size].numpy())
     return evidence.weighted(lambda name, _: trust[name])
 
 
 def _trust(
-    spans: Iterable[tuple[int, int]], lag: np.ndarray, usual: np.ndarray, spoken: np.ndarray
+    spans: Iterable[tuple[int, int]],
+    least: int,
+    lag: np.ndarray,
+    usual: np.ndarray,
+    spoken: np.ndarray,
 ) -> np.ndarray:
     """A weight for each frame. Frames that both paths call silence say nothing of the words."""
     if not spoken.any():
@@ -69,7 +73,7 @@ def _trust(
     unit, misfits = max(float(np.average(usual, weights=spoken)), 1e-6), np.zeros(len(lag))
     edges = sorted({0, len(lag), *(edge for span in spans for edge in span)})
     for part in map(slice, edges, edges[1:]):
-        misfits[part] = max(lag[part].sum(), 0) / max(spoken[part].sum(), _LEAST_FRAMES) / unit
+        misfits[part] = max(lag[part].sum(), 0) / max(spoken[part].sum(), least) / unit
     # By the root mean square, one plainly wrong word casts doubt on its neighbours.
     whole = np.sqrt(np.average(misfits**2, weights=spoken))
     return np.interp(misfits.clip(min=whole), (_DOUBTED, _REJECTED), (1, 0)).astype(np.float32)

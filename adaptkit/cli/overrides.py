@@ -60,6 +60,8 @@ def for_hydra(words: Sequence[str]) -> list[str]:
             settings.append(f"{key}={_paths(key, value, sweep)}")
         elif key in ("encoding", "speaker") and value.isdigit():
             settings.append(f"{key}='{value}'")
+        elif key.lstrip("+").startswith("front_end."):  # Its choices list only what differs.
+            settings.append(f"++{word.lstrip('+')}")
         else:
             settings.append(word)
             if key == "method":

@@ -26,6 +26,8 @@ def arguments(config: DictConfig, function: Callable, overrides: Sequence[str]) 
         raise InputError(f"Give {' and '.join(f'{key}=...' for key in missing)} (see --help).")
     _forget_replaced(config, {override.partition("=")[0].lstrip("+") for override in overrides})
     values: Any = OmegaConf.to_container(config, resolve=True)
+    if front_end := values.pop("front_end", None):
+        _put_front_end(front_end, values.get("recipe"))
     records, unused = {}, dict(values)
     for name, kind in function.__annotations__.items():
         if isinstance(kind, type) and issubclass(kind, Record):
@@ -35,6 +37,19 @@ def arguments(config: DictConfig, function: Callable, overrides: Sequence[str]) 
         elif types.NoneType in get_args(kind):
             unused.setdefault(name, None)  # It was deleted, as by ~recipe.
     return _checked(function, unused | records, "")
+
+
+def _put_front_end(settings: dict[str, Any], recipe: dict[str, Any] | None) -> None:
+    """It belongs to the first model that is trained, however deep its recipe lies."""
+    while recipe and "front_end" not in recipe:
+        recipe = recipe.get("base")
+    if not recipe:
+        raise InputError(
+            "front_end= is for a recipe that starts from nothing. A model has its own."
+        )
+    kept = recipe["front_end"]
+    same = settings.get("_target_", kept["_target_"]) == kept["_target_"]
+    recipe["front_end"] = (kept if same else {"_partial_": True}) | settings
 
 
 def flattened(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -19,7 +19,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Interval:
-    """A labelled stretch of an utterance, timed from the utterance's start."""
+    """A labelled stretch of an utterance, timed from the utterance's start.
+
+    Attributes:
+        label: A word or a phone, or ``<untranscribed>`` for speech that a transcript lacks.
+        start_seconds, end_seconds: Where it begins and ends.
+        confidence: From 0 to 1, for a word that was rated.
+    """
 
     label: str
     start_seconds: float

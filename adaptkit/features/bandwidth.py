@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable
+from typing import cast
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ import torch
 from adaptkit.data import Corpus, Utterance
 from adaptkit.data.formats.entries import some
 from adaptkit.data.sound.pieces import Recording
+from adaptkit.features.extractor import FeatureExtractor
 from adaptkit.features.front_end import FrontEnd
 from adaptkit.features.level import speech_weights
 
@@ -26,23 +28,23 @@ _FOLDED_GAIN, _LEAST_STEP = 0.1, 0.6
 class BandCheck:
     """Warns if a speaker's audio lacks a band that a model was trained on, once for each."""
 
-    def __init__(self, front_end: FrontEnd) -> None:
+    def __init__(self, front_end: FeatureExtractor) -> None:
         self._front_end, self._checked = front_end, set[str]()
 
     def __call__(self, utterances: Iterable[Utterance]) -> None:
         edges = {}
-        for speaker, own in Corpus(utterances).by_speaker().items():
+        for speaker, speech in Corpus(utterances).by_speaker().items():
             if speaker not in self._checked and self._front_end.spectral:
                 self._checked.add(speaker)
-                sample = min(own, key=lambda each: (each.audio.sample_rate, -each.audio.seconds))
-                if edge := missing_band(sample, self._front_end):
+                sample = min(speech, key=lambda u: (u.audio.sample_rate, -u.audio.seconds))
+                if edge := missing_band(sample, cast(FrontEnd, self._front_end)):
                     edges[sample.id] = edge
         if edges:
             logger.warning(
                 "%s: the sound has little above %.0f kHz, like 8 kHz and telephone audio, and the "
                 "model was trained on a wider band. Expect more errors. method=auto halved them "
-                "on AN4. Or train a model with recipe.front_end.sample_rate=8000, and for the "
-                "telephone also recipe.front_end.low_hz=300 recipe.front_end.high_hz=3400.",
+                "on AN4. Or train a model with front_end.sample_rate=8000, and for the "
+                "telephone also front_end.low_hz=300 front_end.high_hz=3400.",
                 some(list(edges)),
                 max(edges.values()) / 1000,
             )
@@ -52,7 +54,7 @@ class BandCheck:
 def missing_band(utterance: Utterance, front_end: FrontEnd) -> float | None:
     """The frequency at which a sample of the sound stops, if the training speech went higher."""
     rate, recording = front_end.sample_rate, Recording(utterance, front_end.hop_seconds)
-    frames = min(round(_SAMPLE_SECONDS / front_end.hop_seconds), recording.frames)
+    frames = min(front_end.frames(_SAMPLE_SECONDS), recording.frames)
     first = (recording.frames - frames) // 2
     samples, size = recording.part(first, first + frames).load(rate), round(rate / _BIN_HZ)
     if len(samples) < size or rate <= 2 * _REFERENCE_HZ[1]:
@@ -67,7 +69,7 @@ def missing_band(utterance: Utterance, front_end: FrontEnd) -> float | None:
     # Mirroring the spectrum fills the gap. Does that lead towards the training speech?
     signs = 1 - 2 * (torch.arange(len(samples)) % 2)
     folded = samples + _FOLDED_GAIN * signs * samples.diff(prepend=samples[:1])
-    static = front_end.static(torch.stack([samples, folded]).to(front_end.shift.device))[0]
+    static = front_end.static(torch.stack([samples, folded]).to(front_end.device))[0]
     weights = speech_weights(static[0, :, -1] - static[0, :, -1].quantile(0.98))
     narrow, wide = weights @ static[..., :-1] / weights.sum()
     wanted, step = front_end.corpus_mean[: len(narrow)] - narrow, wide - narrow

@@ -13,11 +13,10 @@ from adaptkit.checks import check_count, check_number
 from adaptkit.data.sound.torchaudio_loader import load_torchaudio
 from adaptkit.devices import full_precision
 from adaptkit.errors import InputError
+from adaptkit.features.extractor import FeatureExtractor
 from adaptkit.features.frames import frame_mask
 from adaptkit.features.front_end import FrontEnd
 
-# An encoder's convolutions need a few frames' worth of samples.
-_LEAST_FRAMES = 8
 # The frames that an encoder may gain or lose at the ends, and those by which its rate is checked.
 _EDGE_FRAMES, _PROBE_FRAMES = 4, 100
 # The normalisation is fitted to an even sample of the batches, of at most so many numbers.
@@ -31,7 +30,7 @@ class EncoderFrontEnd(FrontEnd):
         encoder: The name of a bundle in ``torchaudio.pipelines``, whose weights stay in torch's
             cache. Or a module's class or a ``partial`` of one, which maps ``(1, samples)`` to
             ``(1, frames, size)``, and whose weights are saved with the model.
-        sample_rate: The encoder's, in hertz; a bundle knows its own.
+        sample_rate: The encoder's, in hertz; a bundle knows its front_end.
         hop_seconds: The time between its frames.
         layer: Which of a bundle's transformer layers to take, from 1; by default the last.
         dimensions: Principal components kept, if the encoder has as many. ``None`` keeps all.
@@ -39,6 +38,7 @@ class EncoderFrontEnd(FrontEnd):
     """
 
     spectral = False
+    statistics = (*FrontEnd.statistics, "components")
     components: Tensor
     encoder_digest: Tensor
 
@@ -70,7 +70,7 @@ class EncoderFrontEnd(FrontEnd):
         self.register_buffer("encoder_digest", _digest(self._module()))
         self.register_load_state_dict_pre_hook(_check_bundle)
 
-        frames, self._size = self._encode(torch.zeros(_PROBE_FRAMES * self._hop)).shape
+        frames, self._size = self.extract(torch.zeros(_PROBE_FRAMES * self.hop)).shape
         if abs(frames - _PROBE_FRAMES) > _EDGE_FRAMES:
             raise InputError(
                 f"The encoder gives a frame about every {hop_seconds * _PROBE_FRAMES / frames:.3f} "
@@ -87,9 +87,9 @@ class EncoderFrontEnd(FrontEnd):
 
     @property
     def static_settings(self) -> dict[str, Any]:
-        encoder = self._name or repr(self.encoder), self.encoder_digest.tolist(), self._layer
+        encoder = self._name or repr(self.encoder), self._layer
         made = getattr(self.arguments["encoder"], "keywords", None)
-        return {"encoder": encoder, "made": made, "grid": (self.sample_rate, self._hop)}
+        return {"encoder": encoder, "made": made, "grid": (self.sample_rate, self.hop)}
 
     def train(self, mode: bool = True) -> Self:
         """The encoder stays in evaluation mode."""
@@ -106,7 +106,7 @@ class EncoderFrontEnd(FrontEnd):
             rows = functional.pad(rows, (0, 1), value=1.0)
             moments += rows.T @ rows
             kept += [(static, lengths)] * (number % step == 0)
-            if len(kept) > 1 and sum(each.numel() for each, _ in kept) > _KEPT_CELLS:
+            if len(kept) > 1 and sum(batch.numel() for batch, _ in kept) > _KEPT_CELLS:
                 kept, step = kept[::2], 2 * step
         if kept:
             moments = moments / moments[-1, -1]
@@ -118,15 +118,8 @@ class EncoderFrontEnd(FrontEnd):
 
     def _static(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         spectrum, frames = super()._static(waveforms, lengths)
-        static = functional.pad(spectrum[..., -1:], (self._size, 0))
-        # One at a time, since an encoder's normalisation and attention would take in the padding.
-        for row, waveform, samples in zip(static, waveforms, lengths.tolist(), strict=True):
-            spare = max(_LEAST_FRAMES * self._hop - samples, 0)
-            encoded = self._encode(functional.pad(waveform[:samples], (0, spare)))
-            lost = self.count_frames(samples + spare) - len(encoded)
-            times = torch.arange(self.count_frames(samples), device=row.device) - int(lost / 2)
-            row[: len(times), :-1] = encoded[times.clamp(0, len(encoded) - 1)]
-        return static, frames
+        encoded = FeatureExtractor._static(self, waveforms, lengths)[0]
+        return torch.cat([encoded, spectrum[..., -1:]], 2), frames
 
     def _weigh(self, static: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         with full_precision(static.device):
@@ -139,7 +132,7 @@ class EncoderFrontEnd(FrontEnd):
         return self.encoder
 
     @torch.no_grad()
-    def _encode(self, waveform: Tensor) -> Tensor:
+    def extract(self, waveform: Tensor) -> Tensor:
         module: Any = self._module()
         inputs = waveform[None].to(self.shift)
         if self._name is None:
@@ -157,7 +150,7 @@ class EncoderFrontEnd(FrontEnd):
 
 def _bundle(name: str) -> Any:
     pipelines = load_torchaudio().pipelines
-    known = [n for n, each in vars(pipelines).items() if isinstance(each, pipelines.Wav2Vec2Bundle)]
+    known = [n for n, kind in vars(pipelines).items() if isinstance(kind, pipelines.Wav2Vec2Bundle)]
     if name not in known:
         raise InputError(f"torchaudio has no encoder {name!r}. Choose from {', '.join(known)}.")
     return getattr(pipelines, name)
@@ -181,10 +174,12 @@ def _digest(module: nn.Module) -> Tensor:
     return torch.tensor(list(digest.digest()), dtype=torch.uint8)
 
 
-def _check_bundle(own: EncoderFrontEnd, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    saved = state.get(f"{prefix}encoder_digest", own.encoder_digest)
-    if own.encoder is None and saved.tolist() != own.encoder_digest.tolist():
+def _check_bundle(
+    front_end: EncoderFrontEnd, state: dict[str, Tensor], prefix: str, *_: Any
+) -> None:
+    saved = state.get(f"{prefix}encoder_digest", front_end.encoder_digest)
+    if front_end.encoder is None and saved.tolist() != front_end.encoder_digest.tolist():
         raise InputError(
-            f"The weights of {own.arguments['encoder']} in {torch.hub.get_dir()} are not those "
-            "that the model was trained on. Delete them to fetch them again."
+            f"The weights of {front_end.arguments['encoder']} in {torch.hub.get_dir()} are not "
+            "those that the model was trained on. Delete them to fetch them again."
         )

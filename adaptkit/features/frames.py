@@ -23,6 +23,10 @@ def frame_mask(lengths: Tensor, num_frames: int) -> Tensor:
     return torch.arange(num_frames, device=lengths.device) < lengths[:, None]
 
 
+def zero_padding(features: Tensor, lengths: Tensor) -> Tensor:
+    return features.where(frame_mask(lengths, features.shape[1])[..., None], 0.0)
+
+
 def frame_chunks(waveforms: Tensor, lengths: Tensor, window: int, hop: int) -> Iterator[Tensor]:
     """Cut waveforms into overlapping frames, a stretch at a time so that memory stays small.
 

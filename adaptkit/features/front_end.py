@@ -1,19 +1,18 @@
-"""The front end: cepstra, energy, normalisation and deltas."""
+"""The spectral front end: cepstra, energy, normalisation and deltas."""
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from adaptkit.component import Component
 from adaptkit.data.sound.torchaudio_loader import load_torchaudio
-from adaptkit.devices import full_precision
 from adaptkit.errors import InputError
 from adaptkit.features import frames, lpc
-from adaptkit.features.frames import Count, frame_mask
+from adaptkit.features.extractor import FeatureExtractor
+from adaptkit.features.frames import frame_mask, zero_padding
 from adaptkit.features.level import DECIBEL, local_level, loud_level, running_peak, speech_weights
 from adaptkit.features.normalization import (
     Moments,
@@ -25,6 +24,8 @@ from adaptkit.features.normalization import (
 
 _PRE_EMPHASIS = 0.97
 _LPC_CHUNK_FRAMES = 4096
+# The past that sets a local level.
+_LEVEL_SECONDS = 10.0
 _CHOICES = {
     "kind": ("mfcc", "fbank", "lpc", "lpc_mel"),
     "energy": ("peak", "dynamic", "raw", "none"),
@@ -34,7 +35,7 @@ _CHOICES = {
 }
 
 
-class FrontEnd(Component):
+class FrontEnd(FeatureExtractor):
     """Turn waveforms into cepstral features that do not depend on gain or surrounding silence.
 
     A feature vector is the cepstra, the energy, and then each order of deltas of both.
@@ -65,8 +66,8 @@ class FrontEnd(Component):
         look_ahead_seconds: How far ahead they do.
     """
 
-    # Whether the features describe a spectrum, which can be warped and checked for a missing band.
     spectral = True
+    statistics: tuple[str, ...] = ("shift", "scale", "fitted", "corpus_mean", "corpus_variance")
 
     window: Tensor
     analysis: Tensor
@@ -75,8 +76,6 @@ class FrontEnd(Component):
     fitted: Tensor
     corpus_mean: Tensor
     corpus_variance: Tensor
-    shift: Tensor
-    scale: Tensor
 
     def __init__(
         self,
@@ -98,9 +97,9 @@ class FrontEnd(Component):
         memory_seconds: float = 6.0,
         look_ahead_seconds: float = 3.0,
     ) -> None:
-        super().__init__()
+        super().__init__(sample_rate, hop_seconds, 0)
         num_cepstra = num_filters if kind == "fbank" else num_cepstra
-        self.sample_rate, self.kind, self.num_cepstra = sample_rate, kind, num_cepstra
+        self.kind, self.num_cepstra = kind, num_cepstra
         self.energy, self.normalization, self.deltas = energy, normalization, deltas
         self.prior_frames, self.floor_db, self.level = prior_frames, floor_db, level
         for name, choices in _CHOICES.items():
@@ -123,7 +122,7 @@ class FrontEnd(Component):
         _require(relative, "energy", energy, "peak, dynamic or none with level=local")
 
         self._reach = round(memory_seconds / hop_seconds), round(look_ahead_seconds / hop_seconds)
-        self._hop = round(hop_seconds * sample_rate)
+        self.context_seconds = _LEVEL_SECONDS if level == "local" else 0.0
         window = torch.hamming_window(round(window_seconds * sample_rate), periodic=False)
         # Unit energy makes the power spectrum of white noise equal to its variance.
         self.register_buffer("window", window / window.norm(), persistent=False)
@@ -144,8 +143,8 @@ class FrontEnd(Component):
         self.register_buffer("fitted", torch.zeros(()))
         self.register_buffer("corpus_mean", torch.zeros(num_normalized))
         self.register_buffer("corpus_variance", torch.ones(num_normalized))
-        self.register_buffer("shift", torch.zeros(self.num_features))
-        self.register_buffer("scale", torch.ones(self.num_features))
+        self._resize(self.num_features)
+        self.energy_column = None if self.energy == "none" else self.num_cepstra
 
     def _build_filters(self, num_filters: int, low_hz: float, high_hz: float) -> None:
         nyquist = self.sample_rate / 2
@@ -181,59 +180,21 @@ class FrontEnd(Component):
 
     @property
     def num_features(self) -> int:
-        """The size of a finished feature vector."""
         return (self.num_cepstra + (self.energy != "none")) * (self.deltas + 1)
 
     @property
     def static_size(self) -> int:
-        """The size of a vector of :meth:`static`."""
+        """Raw cepstra and then log energy. Under a local level, the energy is relative to it."""
         return self.num_cepstra + 1
 
     @property
-    def hop_seconds(self) -> float:
-        """The exact time between frames. Frame ``t`` starts at ``t * hop_seconds``."""
-        return self._hop / self.sample_rate
-
-    @property
     def static_settings(self) -> dict[str, Any]:
-        """The arguments that :meth:`static` depends on."""
         later: tuple[str, ...] = ("energy", "normalization", "prior_frames", "deltas")
         later += ("memory_seconds", "look_ahead_seconds")
         return {name: value for name, value in self.arguments.items() if name not in later}
 
-    def count_frames(self, num_samples: Count) -> Count:
-        """How many frames a waveform gives."""
-        return frames.count_frames(num_samples, self._hop)
-
-    def forward(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Compute finished features: :meth:`static`, then :meth:`finish`."""
-        return self.finish(*self.static(waveforms, lengths))
-
-    def static(self, waveforms: Tensor, lengths: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Compute what does not depend on the training corpus, and so can be cached.
-
-        Args:
-            waveforms: Floating point, ``(B, N)``.
-            lengths: Samples in each waveform, ``(B,)``; by default all of them.
-
-        Returns:
-            Raw cepstra and then log energy, ``(B, T, num_cepstra + 1)``, zero past each length,
-            and the lengths in frames, ``(B,)``. Both are on the waveforms' device. Under a local
-            level, the energy is relative to it.
-        """
-        if waveforms.ndim != 2 or not waveforms.is_floating_point():
-            raise InputError(
-                f"Waveforms must be floating point of shape (batch, samples), not "
-                f"{waveforms.dtype} of shape {tuple(waveforms.shape)}."
-            )
-        if lengths is None:
-            lengths = torch.full((len(waveforms),), waveforms.shape[1], device=waveforms.device)
-        # Quiet frames' power underflows in half precision, and the result may be cached.
-        with full_precision(waveforms.device):
-            return self._static(waveforms, lengths.to(waveforms.device, torch.int64))
-
     def _static(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        chunks = frames.frame_chunks(waveforms, lengths, len(self.window), self._hop)
+        chunks = frames.frame_chunks(waveforms, lengths, len(self.window), self.hop)
         analyses, powers = zip(*map(self._analyze, chunks), strict=True)
         analysis, power = torch.cat(analyses, 1), torch.cat(powers, 1)
         lengths = self.count_frames(lengths)
@@ -259,7 +220,7 @@ class FrontEnd(Component):
         energy = (power + floor).log()
         if self.level == "local":
             energy = (energy - level - lift).clamp(min=-self.floor_db * DECIBEL)
-        return _zero_padding(torch.cat([cepstra, energy[..., None]], -1), lengths), lengths
+        return zero_padding(torch.cat([cepstra, energy[..., None]], -1), lengths), lengths
 
     def _analyze(self, chunk: Tensor) -> tuple[Tensor, Tensor]:
         """Reduce frames to filter outputs or autocorrelation lags, and their mean power."""
@@ -275,44 +236,24 @@ class FrontEnd(Component):
         analysis = power.to(dtype) @ self.analysis.to(chunk.device, dtype)
         return analysis, torch.linalg.vector_norm(chunk, dim=-1).square() / size
 
-    def finish(self, static: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """Normalise the output of :meth:`static` and append deltas.
-
-        Returns:
-            Features, ``(B, T, num_features)``, zero past each length, and the same lengths.
-        """
-        lengths = lengths.to(static.device)
-        features = self._unscaled(*self._weigh(static, lengths), lengths)
-        features = (features - self.shift.to(features)) * self.scale.to(features)
-        return _zero_padding(features, lengths), lengths
-
-    @torch.no_grad()
     def fit(self, batches: Iterable[tuple[Tensor, Tensor]]) -> Self:
-        """Learn the corpus statistics in one pass over outputs of :meth:`static`.
+        """Each batch is normalised with the statistics so far, so the scaling is not exact."""
 
-        Each batch is normalised with the statistics so far, so the finished features have
-        nearly, not exactly, zero mean and unit variance.
-        """
-        speech, finished = Moments(self.corpus_mean), Moments(self.shift)
-        empty = True
-        for static, lengths in batches:
-            empty = False
-            values, weights = self._weigh(static, lengths)
-            speech.add(values[..., : len(self.corpus_mean)], weights)
-            self.corpus_mean.copy_(speech.mean)
-            self.corpus_variance.copy_(speech.variance)
-            self.fitted.fill_(1)
-            features = self._unscaled(values, weights, lengths)
-            finished.add(features, frame_mask(lengths, static.shape[1]))
-        if empty:
-            raise InputError("There is no audio to fit the front end to.")
-        self.shift.copy_(finished.mean)
-        self.scale.copy_(inverse_deviation(finished.variance))
-        return self
+        def learning() -> Iterator[tuple[Tensor, Tensor]]:
+            speech = Moments(self.corpus_mean)
+            for static, lengths in batches:
+                values, weights = self._weigh(static, lengths)
+                speech.add(values[..., : len(self.corpus_mean)], weights)
+                self.corpus_mean.copy_(speech.mean)
+                self.corpus_variance.copy_(speech.variance)
+                self.fitted.fill_(1)
+                yield static, lengths
+
+        return super().fit(learning())
 
     def _weigh(self, static: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """Return cepstra with the chosen energy, and how far each frame counts as speech."""
-        static = _zero_padding(static, lengths)
+        static = zero_padding(static, lengths)
         cepstra, energy = static[..., :-1], static[..., -1]
         mask = frame_mask(lengths, static.shape[1])
         floor = -self.floor_db * DECIBEL
@@ -327,8 +268,8 @@ class FrontEnd(Component):
             energy = (relative - running_peak(relative, self.hop_seconds)).clamp(min=floor)
         return torch.cat([cepstra, energy[..., None]], -1), weights
 
-    def _unscaled(self, values: Tensor, weights: Tensor, lengths: Tensor) -> Tensor:
-        count = len(self.corpus_mean)
+    def _unscaled(self, static: Tensor, lengths: Tensor) -> Tensor:
+        (values, weights), count = self._weigh(static, lengths), len(self.corpus_mean)
         orders = [
             torch.cat([self._normalize(values[..., :count], weights), values[..., count:]], -1)
         ]
@@ -353,10 +294,6 @@ class FrontEnd(Component):
             values = values - shrunk_mean(values, weights, mean, prior_frames)
             variance = shrunk_mean(values.square(), weights, variance, prior_frames)
         return values if self.normalization == "mean" else values * inverse_deviation(variance)
-
-
-def _zero_padding(features: Tensor, lengths: Tensor) -> Tensor:
-    return features.where(frame_mask(lengths, features.shape[1])[..., None], 0.0)
 
 
 def _require(holds: bool, name: str, value: object, rule: str) -> None:

@@ -17,7 +17,7 @@ from adaptkit.data import Utterance
 from adaptkit.devices import CPU_BATCH_FRAMES, upload
 from adaptkit.errors import InputError
 from adaptkit.features.cache import FeatureCache
-from adaptkit.features.front_end import FrontEnd
+from adaptkit.features.extractor import FeatureExtractor
 from adaptkit.progress import track
 
 Item = TypeVar("Item")
@@ -59,7 +59,7 @@ class FeatureLoader:
 
     def __init__(
         self,
-        front_end: FrontEnd,
+        front_end: FeatureExtractor,
         utterances: Iterable[Utterance],
         *,
         max_frames: int = CPU_BATCH_FRAMES,
@@ -70,8 +70,8 @@ class FeatureLoader:
         if max_frames < 1:
             raise InputError(f"max_frames must be at least 1, not {max_frames}.")
         self.front_end = front_end
-        self.device = front_end.shift.device if device is None else torch.device(device)
-        self._cache = FeatureCache(front_end) if cache else None
+        self.device = front_end.device if device is None else torch.device(device)
+        self._cache = FeatureCache(front_end) if cache and front_end.cached else None
         self._groups, padded_frames = _plan(front_end, utterances, max_frames)
         self._fits = 4 * padded_frames * front_end.num_features <= (memory_bytes or _MEMORY_BYTES)
         self._static: dict[int, list[Tensor]] = {}
@@ -114,10 +114,10 @@ class FeatureLoader:
         known = index in self._finished or index in self._static or index in self._coming
         if self.device.type != "cpu" and not known:
             pool = _pool(os.getpid())
-            self._coming[index] = [pool.submit(self._read, each) for each in self._groups[index]]
+            self._coming[index] = [pool.submit(self._read, u) for u in self._groups[index]]
 
     def static_batches(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield static features and their lengths, as :meth:`FrontEnd.fit` takes them."""
+        """Yield static features and their lengths, as :meth:`FeatureExtractor.fit` takes them."""
         for index in track(range(len(self)), "Computing features"):
             for later in range(len(self))[index : index + 1 + _AHEAD]:
                 self.prefetch(later)
@@ -128,9 +128,9 @@ class FeatureLoader:
 
     def _forget_if_refitted(self) -> None:
         """Comparing the statistics themselves would make the host wait for a GPU."""
-        tensors = self.front_end.corpus_mean, self.front_end.shift, self.front_end.scale
+        tensors = map(self.front_end.get_buffer, self.front_end.statistics)
         # A tensor made in inference mode counts no changes, and so may have had any.
-        fit = [(each, -1 if each.is_inference() else each._version) for each in tensors]
+        fit = [(tensor, -1 if tensor.is_inference() else tensor._version) for tensor in tensors]
         pairs = zip(fit, self._fit or fit, strict=True)
         if not all(new is old and 0 <= now == then for (new, now), (old, then) in pairs):
             self._finished.clear()
@@ -151,8 +151,13 @@ class FeatureLoader:
         if read.dim() == 2:
             return read
         # One at a time, so that not even rounding depends on who shared a batch with whom.
-        waveform = upload(read, self.front_end.shift.device)
+        waveform = upload(read, self.front_end.device)
         static = self.front_end.static(waveform[None])[0][0].to("cpu", torch.float32)
+        if static.shape[1:] != (self.front_end.static_size,):
+            raise InputError(
+                f"{type(self.front_end).__name__} must give (frames, "
+                f"{self.front_end.static_size}), not {tuple(static.shape)}."
+            )
         if not static.isfinite().all():
             raise InputError(
                 f"Utterance {utterance.id} has samples too large to analyse. Export it again."
@@ -183,7 +188,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 def _plan(
-    front_end: FrontEnd, utterances: Iterable[Utterance], max_frames: int
+    front_end: FeatureExtractor, utterances: Iterable[Utterance], max_frames: int
 ) -> tuple[list[tuple[Utterance, ...]], int]:
     """Group utterances by length without decoding them, and count the padded frames."""
     groups: list[list[Utterance]] = []

@@ -6,23 +6,28 @@ import torch
 from torch import Tensor
 
 from adaptkit.devices import upload
+from adaptkit.features.extractor import FeatureExtractor
 from adaptkit.features.front_end import FrontEnd
 
-_BANDS, _BAND_WIDTH, _GAP_FRAMES, _GAP_SHARE = 2, 0.2, 6, 0.05
+_BANDS, _BAND_WIDTH, _GAP_SECONDS, _GAP_SHARE = 2, 0.2, 0.06, 0.05
 # How far a warp moves a filter, as a share of them all; and the size of a change in colour.
 _WARP, _COLOR, _COLOR_TERMS = 0.03, 0.15, 4
 
 
-def perturb(features: Tensor, front_end: FrontEnd) -> Tensor:
+def perturb(features: Tensor, front_end: FeatureExtractor) -> Tensor:
     """Blank bands and moments of ``(B, T, F)``, as SpecAugment does (Park and others, 2019).
 
     Filter banks are also warped, as by another vocal tract, and coloured, as by another microphone.
     """
-    (batch, frames, _), device = features.shape, features.device
-    gaps = torch.rand(batch, -(-frames // _GAP_FRAMES), device=device) < _GAP_SHARE
-    if front_end.spectral:
+    (batch, frames, _), device, gap = (
+        features.shape,
+        features.device,
+        front_end.frames(_GAP_SECONDS),
+    )
+    gaps = torch.rand(batch, -(-frames // gap), device=device) < _GAP_SHARE
+    if isinstance(front_end, FrontEnd) and front_end.spectral:
         features = (_filter_bank if front_end.kind == "fbank" else _cepstra)(features, front_end)
-    return features * ~gaps.repeat_interleave(_GAP_FRAMES, 1)[:, :frames, None]
+    return features * ~gaps.repeat_interleave(gap, 1)[:, :frames, None]
 
 
 def _filter_bank(features: Tensor, front_end: FrontEnd) -> Tensor:

@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from adaptkit.devices import checked_device
 from adaptkit.errors import InputError
-from adaptkit.features import FrontEnd
+from adaptkit.features import FeatureExtractor
 from adaptkit.language import Lexicon
 from adaptkit.language.lexicons.usage import WordUsage
 from adaptkit.language.units import Units
@@ -23,7 +23,13 @@ from adaptkit.models import storage
 from adaptkit.models.durations import Durations, GeometricDurations
 from adaptkit.models.emissions import Emissions
 from adaptkit.models.mixtures import GaussianMixture
-from adaptkit.models.projection import Projection, affine
+from adaptkit.models.projection import Projection, SpeakerTransforms, affine
+from adaptkit.models.statistics import GaussianStats
+
+if TYPE_CHECKING:
+    from adaptkit.models import DurationPrior, MixturePrior, SpeakerUnits, StateBigram
+
+Module = TypeVar("Module", bound=nn.Module)
 
 # Part of both file formats: the mixtures' name among a model's priors, and a profile's flag.
 _CANONICAL = "canonical"
@@ -60,6 +66,16 @@ class DecodingWeights:
         return replace(self, **changes)
 
 
+@dataclass
+class _Prior(Generic[Module]):
+    """A named part of a model's ``priors``, or ``None``. The ``key`` is its name in the files."""
+
+    key: str
+
+    def __get__(self, model: "AcousticModel | None", owner: type) -> Module | None:
+        return cast(Any, self if model is None else dict(model.priors).get(self.key))
+
+
 class AcousticModel(nn.Module):
     """A front end, units, a lexicon, emissions and durations, with their decoding weights.
 
@@ -73,7 +89,13 @@ class AcousticModel(nn.Module):
         projection: Transforms the features before they are scored, by LDA and MLLT.
 
     Attributes:
-        priors: What training learnt about speakers, for adaptation to use.
+        priors: What training learnt about speakers, for adaptation to use. Read its parts by the
+            next five names, which are ``None`` for a model that lacks them.
+        duration_prior: How the states' durations vary between speakers.
+        mixture_prior: How the Gaussians do.
+        speaker_units: The training speakers' places in a network's speaker space.
+        state_bigram: The rivals that a network was trained against by lattice-free MMI.
+        training_transforms: The training speakers' fMLLR, during speaker-adaptive training.
         speaker_transform: The fMLLR (CMLLR) matrix ``(F, F + 1)``, set only by adaptation.
         usage: The probabilities of pronunciations and pauses, if training estimated them.
         grammar: ``english`` makes the general English language model the default grammar.
@@ -82,10 +104,15 @@ class AcousticModel(nn.Module):
     """
 
     speaker_transform: Tensor | None
+    duration_prior: "_Prior[DurationPrior]" = _Prior("durations")
+    mixture_prior: "_Prior[MixturePrior]" = _Prior("mixtures")
+    speaker_units: "_Prior[SpeakerUnits]" = _Prior("speakers")
+    state_bigram: "_Prior[StateBigram]" = _Prior("state_bigram")
+    training_transforms: _Prior[SpeakerTransforms] = _Prior("training_speakers")
 
     def __init__(
         self,
-        front_end: FrontEnd,
+        front_end: FeatureExtractor,
         units: Units,
         lexicon: Lexicon,
         emissions: Emissions,
@@ -114,17 +141,17 @@ class AcousticModel(nn.Module):
 
     @property
     def device(self) -> torch.device:
-        return self.front_end.shift.device
+        return self.front_end.device
 
     @property
     def mixture(self) -> GaussianMixture:
         """The emissions, for methods that need them to be Gaussian mixtures."""
-        if not isinstance(self.emissions, GaussianMixture):
+        if GaussianStats not in self.emissions.gathers:
             raise InputError(
                 f"This method needs Gaussian mixtures, and the model has "
                 f"{type(self.emissions).__name__}. Use method=auto, which suits any model."
             )
-        return self.emissions
+        return cast(GaussianMixture, self.emissions)
 
     @property
     def canonical(self) -> GaussianMixture | None:
@@ -173,6 +200,15 @@ class AcousticModel(nn.Module):
         return self._corrected(
             self.emissions.score(self.observe(features, lengths), lengths, wanted)
         )
+
+    def score_paths(self, features: Tensor, lengths: Tensor, columns: Tensor) -> Tensor:
+        """``(B, T)``: the score of each frame's state in ``columns``. That of -1 means nothing."""
+        columns = columns.clamp(min=0)
+        if type(self).forward is not AcousticModel.forward:
+            return self(features, lengths).gather(2, columns[..., None])[..., 0]
+        cells = torch.arange(columns.numel(), device=columns.device), columns.flatten()
+        scores = self.emissions.score_cells(self.observe(features, lengths), lengths, *cells)
+        return scores.view(columns.shape) + self.log_jacobian()
 
     def _corrected(self, scores: Tensor) -> Tensor:
         if self.speaker_transform is None:
@@ -281,7 +317,6 @@ class AcousticModel(nn.Module):
 
 
 _PARTS = ("front_end", "projection", "emissions", "durations")
-Module = TypeVar("Module", bound=nn.Module)
 
 
 def _shallow_copy(module: Module) -> Module:

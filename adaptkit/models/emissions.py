@@ -1,9 +1,27 @@
 """The base class of everything that scores frames."""
 
+from typing import NamedTuple
+
 import numpy as np
 from torch import Tensor
 
 from adaptkit.component import Component
+from adaptkit.models.statistics import Statistics
+
+
+class Pace(NamedTuple):
+    """How live sound is scored, in seconds.
+
+    Attributes:
+        least_step, most_step: The new sound in one step.
+        unsettled: The newest sound, which the next step scores again.
+        context: The earlier sound that a step is scored with.
+    """
+
+    least_step: float = 0.08
+    most_step: float = 0.32
+    unsettled: float = 0.16
+    context: float = 0.4
 
 
 class Emissions(Component):
@@ -12,7 +30,18 @@ class Emissions(Component):
     Args:
         num_states: ``P``, the number of columns.
         num_features: ``F``.
+
+    Attributes:
+        gathers: The statistics that it sums for updates in closed form, by the methods that
+            :class:`GaussianMixture` has for them.
+        gives_logits: It has ``logits``, ``log_priors`` and ``step``, as :class:`HybridEmissions`
+            does. Lattice-free MMI needs them.
+        pace: A dear network wants longer steps of live sound.
     """
+
+    gathers: tuple[type[Statistics], ...] = ()
+    gives_logits = False
+    pace = Pace()
 
     def __init__(self, num_states: int, num_features: int) -> None:
         super().__init__()
@@ -39,3 +68,15 @@ class Emissions(Component):
     ) -> Tensor:
         """``(N,)`` scores of ``columns`` at ``frames``, which count through the padded batch."""
         return self(features, lengths).flatten(0, 1)[frames, columns]
+
+    def adaptable(self) -> dict[str, list[str]]:
+        """The names of the tensors that a speaker may change, by kind. ``auto`` goes by the kinds.
+
+        ``weights`` are fine-tuned by gradient descent, and a ``position`` is a place in a speaker
+        space. With none, only the durations are adapted.
+        """
+        return {}
+
+    def step_units(self) -> dict[Tensor, Tensor | float]:
+        """The parameters that a ``variance_scaled`` descent moves in other units, with those."""
+        return {}

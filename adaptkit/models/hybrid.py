@@ -15,9 +15,6 @@ from adaptkit.models.acoustic import AcousticModel
 from adaptkit.models.emissions import Emissions
 from adaptkit.models.networks import TimeDelayNetwork, speaker_weights
 
-SPEAKERS = "speakers"
-"""The key of the :class:`SpeakerUnits` in ``model.priors``."""
-
 
 class HybridEmissions(Emissions):
     """Scores a frame by a network's posterior over the state's prior.
@@ -41,6 +38,7 @@ class HybridEmissions(Emissions):
 
     log_priors: Tensor
     position: Tensor
+    gives_logits = True
 
     def __init__(
         self,
@@ -75,6 +73,10 @@ class HybridEmissions(Emissions):
         scores = scores - self.log_priors if scores.requires_grad else scores.sub_(self.log_priors)
         return self._by_frame(scores, features.shape[1])
 
+    def adaptable(self) -> dict[str, list[str]]:
+        position = ["position"] if len(self.position) else []
+        return {"weights": [name for name, _ in self.named_parameters()], "position": position}
+
     def logits(
         self, features: Tensor, lengths: Tensor, positions: Tensor | None, frames: Tensor | None
     ) -> Tensor:
@@ -88,8 +90,8 @@ class HybridEmissions(Emissions):
         """The log posterior ``(B, T)`` of each frame's state in ``columns``; 0 where that is -1."""
         every = self._log_posteriors(features, lengths, positions)
         steps = torch.arange(features.shape[1], device=features.device) // self.stride
-        own = every.flatten(1).gather(1, steps * self.num_states + columns.clamp(min=0))
-        return own.where(columns >= 0, 0)
+        chosen = every.flatten(1).gather(1, steps * self.num_states + columns.clamp(min=0))
+        return chosen.where(columns >= 0, 0)
 
     def _by_frame(self, rows: Tensor, frames: int) -> Tensor:
         if self.stride == 1:
@@ -130,6 +132,11 @@ class HybridEmissions(Emissions):
         return logits
 
 
+def is_emissions(network: type) -> bool:
+    """Whether a class scores states by itself, and so needs no :class:`HybridEmissions`."""
+    return issubclass(network, Emissions)
+
+
 class SpeakerUnits(Component):
     """One unit for each training speaker, whose weights are that speaker's place in the space.
 
@@ -150,8 +157,7 @@ class SpeakerUnits(Component):
     @staticmethod
     def of(model: AcousticModel) -> "SpeakerUnits | None":
         """The model's speaker units, if it has any."""
-        units = dict(model.priors.items()).get(SPEAKERS)
-        return units if isinstance(units, SpeakerUnits) else None
+        return model.speaker_units
 
     @property
     def positions(self) -> Tensor:
@@ -160,8 +166,8 @@ class SpeakerUnits(Component):
 
     def forward(self, speakers: Sequence[str], speeds: Tensor) -> Tensor:
         """``(B, dimensions)``. Playing speech faster moves every speaker the same way."""
-        own = self.positions[upload([self.numbers[name] for name in speakers], speeds.device)]
-        return own + 10 * (speeds[:, None] - 1) * self._GAIN * self.speed
+        places = self.positions[upload([self.numbers[name] for name in speakers], speeds.device)]
+        return places + 10 * (speeds[:, None] - 1) * self._GAIN * self.speed
 
     @torch.no_grad()
     def including(self, speakers: Sequence[str]) -> "SpeakerUnits":

@@ -39,6 +39,7 @@ class GaussianMixture(Emissions):
     """
 
     owners: Tensor
+    gathers = GaussianStats, TransformStats
 
     def __init__(
         self,
@@ -106,6 +107,9 @@ class GaussianMixture(Emissions):
             inverse = torch.linalg.solve_triangular(root, scales, upper=False, left=False)
             values |= {"log_variances": 2 * deviations.log(), "regressions": -inverse.tril(-1)}
         return {name: value.to(self.means.dtype) for name, value in values.items()}
+
+    def step_units(self) -> dict[Tensor, Tensor | float]:
+        return dict.fromkeys(self.parameters(), 1.0) | {self.means: self.variances.detach().sqrt()}
 
     def sum_by_state(self, values: Tensor) -> Tensor:
         """``(G, ...)`` to ``(P, ...)``."""
@@ -175,8 +179,8 @@ class GaussianMixture(Emissions):
             parts, _CHUNK_CELLS // total.sum_xx[0].numel() // 8
         ):
             order = columns.argsort(stable=True)
-            stats, own = self.statistics(features[order], weights[order], columns[order])
-            total, likelihood = total + stats, likelihood + own
+            stats, score = self.statistics(features[order], weights[order], columns[order])
+            total, likelihood = total + stats, likelihood + score
         return total, likelihood
 
     @torch.no_grad()

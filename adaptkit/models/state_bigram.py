@@ -9,9 +9,6 @@ from adaptkit.component import Component
 from adaptkit.models.acoustic import AcousticModel
 from adaptkit.search import Graph
 
-STATE_BIGRAM = "state_bigram"
-"""The key in ``model.priors`` of the one that a network was trained against."""
-
 # What a pair that training never saw is given, where new speech has it.
 _UNSEEN = -12.0
 
@@ -39,8 +36,7 @@ class StateBigram(Component):
     @staticmethod
     def of(model: AcousticModel) -> "StateBigram | None":
         """The one that the model's network was trained against, if there is one."""
-        bigram = dict(model.priors.items()).get(STATE_BIGRAM)
-        return bigram if isinstance(bigram, StateBigram) else None
+        return model.state_bigram
 
     @classmethod
     def estimate(cls, num_states: int, pairs: Tensor, counts: Tensor) -> Self:

@@ -7,6 +7,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from adaptkit import processes
+
 LONGEST_COUNTED = 128
 """Histograms of durations put longer visits in their last bin."""
 
@@ -44,7 +46,7 @@ class Statistics:
 
 def all_reduce(tensor: Tensor) -> Tensor:
     """The sum of a tensor over all processes."""
-    if torch.distributed.is_available() and torch.distributed.is_initialized():
+    if processes.count() > 1:
         tensor = tensor.clone(memory_format=torch.contiguous_format)
         torch.distributed.all_reduce(tensor)
     return tensor

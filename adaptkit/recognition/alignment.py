@@ -11,6 +11,7 @@ from adaptkit.data import Corpus, Interval
 from adaptkit.data.sound.pieces import Recording
 from adaptkit.language.lexicons.reading_aloud import Token
 from adaptkit.recognition.decoder import Decoder
+from adaptkit.recognition.fit import goodness
 from adaptkit.recognition.hypothesis import Hypothesis
 from adaptkit.recognition.tracing import Said, Trace, runs
 
@@ -63,7 +64,7 @@ class Alignment:
         gaps, unspoken = _gaps(trace, hop), _unspoken(trace.words, tokens, hop)
         margins = frames["margin"][frames["speech"] & (frames["column"] >= 0)].astype(np.float64)
         uncovered = int((frames["speech"] & frames["gap"]).sum())
-        skipped = sum(len(each.labels) for each in unspoken)
+        skipped = sum(len(run.labels) for run in unspoken)
         wrong = uncovered + skipped * _TOKEN_SECONDS / hop
         doubt = max(margins.sum() + wrong * _WRONG_MARGIN, 0) / max(len(margins) + wrong, 1)
         reasons = [f"{uncovered * hop:.1f} s of speech are not in the transcript"] * bool(gaps)
@@ -92,13 +93,13 @@ class Alignment:
         parts, edge = [], round(_EDGE_SECONDS / hop)
         starts = np.array([word.first for word in words])
         for first, end in runs(frames["column"] >= 0):
-            own = words[slice(*starts.searchsorted([first, end]))]
-            while own and frames["column"][first] >= 0:
-                count = _sentence_length(own, round(_SENTENCE_SECONDS / hop))
-                said, own = own[:count], own[count:]
-                cut = (said[-1].end + own[0].first) // 2 if own else end
+            left = words[slice(*starts.searchsorted([first, end]))]
+            while left and frames["column"][first] >= 0:
+                count = _sentence_length(left, round(_SENTENCE_SECONDS / hop))
+                said, left = left[:count], left[count:]
+                cut = (said[-1].end + left[0].first) // 2 if left else end
                 span = max(first, said[0].first - edge), min(cut, said[-1].end + edge)
-                parts.append(self._recording.part(*span, tuple(each.word for each in said)))
+                parts.append(self._recording.part(*span, tuple(word.word for word in said)))
                 first = cut
         return Corpus(parts)
 
@@ -127,7 +128,7 @@ def _hypothesis(trace: Trace, tokens: Sequence[Token], recognizer: Decoder) -> H
         frames["duration"],
         model.units,
         model.front_end.hop_seconds,
-        tuple(min(float(np.exp(-scale * frames["shortfall"][a:b].mean())), 1.0) for a, b in spans),
+        tuple(goodness(frames["shortfall"][a:b], scale) for a, b in spans),
         _overhang=model.overhang,
     )
 
@@ -137,9 +138,11 @@ def _gaps(trace: Trace, hop: float) -> tuple[Interval, ...]:
     gaps, marked = [], trace.frames["gap"] & trace.frames["speech"]
     edges = [0, *(edge for word in trace.words for edge in word[2:]), len(marked)]
     for first, end in zip(edges[::2], edges[1::2], strict=True):
-        own = (first + np.flatnonzero(marked[first:end])).tolist()
-        if len(own) * hop >= _LEAST_GAP_SECONDS:
-            gaps.append(Interval(GAP_LABEL, round(own[0] * hop, 6), round((own[-1] + 1) * hop, 6)))
+        heard = (first + np.flatnonzero(marked[first:end])).tolist()
+        if len(heard) * hop >= _LEAST_GAP_SECONDS:
+            gaps.append(
+                Interval(GAP_LABEL, round(heard[0] * hop, 6), round((heard[-1] + 1) * hop, 6))
+            )
     return tuple(gaps)
 
 
@@ -147,7 +150,7 @@ def _unspoken(words: Sequence[Said], tokens: Sequence[Token], hop: float) -> tup
     passages, following, frame = [], 0, 0
     for token, _, _, end in [*words, Said(len(tokens), "", 0, 0)]:
         if token > following:
-            labels = tuple(each.label for each in tokens[following:token])
+            labels = tuple(skipped.label for skipped in tokens[following:token])
             passages.append(Unspoken(following, labels, round(frame * hop, 6)))
         following, frame = token + 1, end
     return tuple(passages)

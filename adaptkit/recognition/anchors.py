@@ -15,7 +15,6 @@ from adaptkit.data.sound.pieces import Recording
 from adaptkit.language.lexicons.reading_aloud import Token
 from adaptkit.language.ngrams.estimation import estimate_ngram
 from adaptkit.progress import track
-from adaptkit.recognition.filler import filler_cost, frame_scores, free_paths
 from adaptkit.recognition.recognizer import Recognizer
 
 _PIECE_SECONDS, _SENTENCE_WORDS = 30, 40
@@ -53,10 +52,10 @@ def find_anchors(
     numbers: dict[tuple[str, ...], int] = {}
     runs = [
         [
-            numbers.setdefault(tuple(own[n : n + size]), len(numbers))
-            for n in range(len(own) - size + 1)
+            numbers.setdefault(tuple(text[n : n + size]), len(numbers))
+            for n in range(len(text) - size + 1)
         ]
-        for own in (words, [word for word, _, _ in heard])
+        for text in (words, [word for word, _, _ in heard])
     ]
     cuts = []
     for match in LCSseq.opcodes(*runs).as_matching_blocks():
@@ -83,19 +82,16 @@ def choose_cuts(anchors: Sequence[Cut], end: Cut, most: Cut) -> list[Cut]:
 
 def _hear(recognizer: Recognizer, recording: Recording) -> list[tuple[str, int, int]]:
     """Each word with its first frame and its end. A doubtful one is left blank."""
-    heard, durations = [], recognizer.log_durations()
-    most = _MOST_COSTS * filler_cost(recognizer.model)
+    heard = []
     for first, end in track(list(recording.spans(_PIECE_SECONDS)), "Finding anchors"):
         batch = recognizer.batches([recording.part(first, end)])[0]
         emissions = recognizer.model(batch.features, batch.lengths)
         lattices = recognizer.lattices(emissions, batch.lengths)
         paths = recognizer.best_paths(emissions, batch.lengths, lattices)
         (found,) = recognizer.read(paths, batch.sizes, lattices)
-        free = free_paths(emissions, batch.lengths, recognizer.model.units, durations)
-        own = frame_scores(emissions, paths.columns, paths.durations, durations)
-        margins = (free.scores - own)[0].cpu().numpy()
+        margins = recognizer.fit(emissions, paths.columns, paths.durations).margin[0].cpu().numpy()
         heard += [
-            (word if margins[a:b].mean() <= most else "", first + a, first + b)
+            (word if margins[a:b].mean() <= _MOST_COSTS else "", first + a, first + b)
             for word, (a, b) in zip(found, found.spans, strict=True)
         ]
     return heard

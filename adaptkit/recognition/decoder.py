@@ -4,8 +4,7 @@ import copy
 import logging
 import math
 from collections.abc import Iterable, Sequence
-from functools import cached_property, lru_cache, partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -18,22 +17,18 @@ from adaptkit.errors import InputError
 from adaptkit.features import Batch, FeatureLoader
 from adaptkit.features.bandwidth import BandCheck
 from adaptkit.language import Grammar
-from adaptkit.language.grammars.grammar_files import default_grammar
-from adaptkit.language.graphs.compiler import WordGraph, compile_grammar, spelled_by
-from adaptkit.language.graphs.transcript_cache import TranscriptCache
+from adaptkit.language.graphs.compiler import WordGraph, spelled_by
 from adaptkit.models import AcousticModel, DecodingWeights, Profile
 from adaptkit.models.durations import mean_durations
 from adaptkit.recognition.confidence import with_fit, with_lattice_posteriors, with_posteriors
+from adaptkit.recognition.fit import PathFit
+from adaptkit.recognition.graphs import Compiled, Constraints, GraphBuilding, Transcripts
 from adaptkit.recognition.hypothesis import Hypothesis, read_paths
 from adaptkit.recognition.lattice import BEAM, MAX_TOKENS, FirstPass, Lattice
 from adaptkit.recognition.screening import NO_VOICE, OUTSIDE, fits_grammar, noise_words
 from adaptkit.search import Paths, log_partition, nbest, viterbi
 
 logger = logging.getLogger(__name__)
-
-Transcripts = Sequence[Sequence[str]]
-# What each item of a batch may say: one transcript, or anything in its lattice.
-Constraints = Sequence[Sequence[str] | Lattice]
 
 # Up to this many states exact search is clearly the quicker. It keeps 5 bytes a state and frame.
 _EXACT_STATES, _EXACT_CELLS = 8_000, 100_000_000
@@ -43,8 +38,17 @@ _BATCH_CELLS = 10_000_000
 _RECOGNITION_BEAM, _ALIGNMENT_BEAM = 16.0, 80.0
 
 
-class Decoder:
-    """The part of :class:`Recognizer`, which gives the arguments, that works on batches."""
+class Decoder(GraphBuilding):
+    """The part of :class:`Recognizer`, which gives the arguments, that works on batches.
+
+    It builds a graph (:attr:`graph`, :meth:`graphs`, :meth:`lattices`), searches it
+    (:meth:`best_paths`, :meth:`best_strings`, :meth:`log_total`) and reads the path (:meth:`read`,
+    :meth:`fit`). :meth:`decode` does all three. Copies share what has been compiled.
+    """
+
+    # Only copies differ from these.
+    _rating, _exact = False, False
+    _kept: dict[str, Lattice] | None = None
 
     def __init__(
         self,
@@ -61,40 +65,19 @@ class Decoder:
         self.model = model if device is None else model.to(checked_device(device))
         self.weights, self.beam = weights or model.weights, beam
         self.max_tokens, self.reject, self.vad = max_tokens, reject, vad
-        lexicon, units, usage = model.lexicon, model.units, model.usage
-        if grammar is not None:
-            self.grammar = spelled_by(grammar, lexicon)
-        # Shared with every copy: adaptation changes neither the units nor the lexicon.
-        self._default_grammar = lru_cache(1)(partial(default_grammar, model.grammar, lexicon))
-        self._compiled = lru_cache(1)(
-            lambda grammar: compile_grammar(grammar, lexicon, units, usage)
-        )
-        self._first_pass = lru_cache(1)(
-            lambda grammar: FirstPass.beyond(_EXACT_STATES, grammar, lexicon, units, usage)
-        )
-        self._rating = False
-        self.check_band = BandCheck(model.front_end)
-        self._kept: dict[str, Lattice] | None = None
-        self._transcript = TranscriptCache(
-            lambda words: compile_grammar(Grammar.sequence(words), lexicon, units, usage)
-        )
-        self._others = lru_cache(1)(
-            lambda grammar: TranscriptCache(
-                lambda words: compile_grammar(grammar.without(words), lexicon, units, usage)
-            )
-        )
+        self._grammar = grammar and spelled_by(grammar, model.lexicon)
+        self._compiled, self.check_band = Compiled(self.model), BandCheck(model.front_end)
 
-    @cached_property
-    def grammar(self) -> Grammar:
-        return self._default_grammar()  # Late, since alignment needs none.
+    def _with(self, **changes: Any) -> Self:
+        twin = copy.copy(self)
+        vars(twin).update(changes)
+        return twin
 
     def using(
         self, model: AcousticModel | None = None, weights: DecodingWeights | None = None
     ) -> Self:
         """The same compiled graphs with other weights, or another model of the same units."""
-        twin = copy.copy(self)
-        twin.model, twin.weights = self.model if model is None else model, weights or self.weights
-        return twin
+        return self._with(model=model or self.model, weights=weights or self.weights)
 
     def adapted(self, profile: Profile | None) -> Self:
         """This recogniser for one speaker."""
@@ -106,48 +89,30 @@ class Decoder:
         Its copies share the lattices, which go by the utterances' ids. This makes repeated passes
         of adaptation cheap. It changes nothing for a small grammar.
         """
-        twin = copy.copy(self)
-        twin._kept = {}
-        return twin
+        return self._with(_kept={})
 
     def rating(self, rated: bool = True) -> Self:
         """A recogniser that, like its copies, gives confidences with all that it hears."""
-        twin = copy.copy(self)
-        twin._rating = rated
-        return twin
+        return self._with(_rating=rated)
 
     def under(self, grammar: Grammar) -> Self:
         """This recogniser, and its transcripts' graphs, with another grammar."""
-        twin = copy.copy(self)
-        twin.grammar = spelled_by(grammar, self.model.lexicon)
-        return twin
+        return self._with(_grammar=spelled_by(grammar, self.model.lexicon))
 
     def within(self, lattice: Lattice) -> Self:
         """This recogniser with one utterance's lattice as its grammar."""
-        twin = copy.copy(self)
-        twin.grammar = lattice.grammar
-        twin._first_pass = lru_cache(1)(lambda grammar: None)
-        return twin
+        return self._with(_grammar=lattice.grammar, _exact=True)
 
     def batches(self, utterances: Iterable[Utterance]) -> FeatureLoader:
         """The utterances' features, on the model's device."""
-        own = list(utterances)
+        speech = list(utterances)
         device, width = self.model.device, self.model.units.num_columns
         frames = batch_frames(device, width)
         if device.type == "cpu":
             frames = min(frames, max(_BATCH_CELLS // width, 1))
         # Samples in memory seldom come again, and the features of live audio would fill the disk.
-        cache = not all(isinstance(each.audio, AudioArray) for each in own)
-        return FeatureLoader(self.model.front_end, own, max_frames=frames, cache=cache)
-
-    def misfit(self, words: Sequence[str], frames: int) -> str:
-        """Say why a transcript has no alignment to this many frames."""
-        units, lexicon, hop = self.model.units, self.model.lexicon, self.model.front_end.hop_seconds
-        needed = sum(min(len(units.columns(p)) for p in lexicon[w]) for w in self.spell(words))
-        least = needed * hop
-        if frames < (needed or min(units.silences, default=0)):
-            return f"too short for its transcript: {frames * hop:.2f} s, {least:.2f} s needed"
-        return "its transcript cannot fit within the model's duration limits"
+        cache = not all(isinstance(u.audio, AudioArray) for u in speech)
+        return FeatureLoader(self.model.front_end, speech, max_frames=frames, cache=cache)
 
     def decode(
         self, batch: Batch, transcripts: Transcripts | None = None, *, confidence: bool = False
@@ -175,29 +140,30 @@ class Decoder:
             allowed = self._search(emissions, batch.lengths, wide)
             if allowed is not None and self._kept is not None:
                 self._kept.update(zip((u.id for u in batch.utterances), allowed, strict=True))
-        lattices = [each for each in allowed or () if isinstance(each, Lattice)]
         found = self.read(self.best_paths(emissions, batch.lengths, allowed), batch.sizes, allowed)
-        for row, (utterance, own) in enumerate(zip(batch.utterances, found, strict=True)):
-            if math.isnan(own.score) or (lattices and math.isnan(lattices[row].links.score)):
+        for row, utterance in enumerate(batch.utterances):
+            lattice = given if isinstance(given := allowed and allowed[row], Lattice) else None
+            if math.isnan(found[row].score) or (lattice and math.isnan(lattice.links.score)):
                 raise InputError(f"The model scores utterance {utterance.id} as NaN. Retrain it.")
-        if confidence:
-            found = self._rated(found, emissions, lattices, aligned=transcripts is not None)
-        for row, utterance in enumerate(batch.utterances if screen else ()):
-            scored = None if wanted is None else wanted[row]
-            own_emissions = emissions[row, : batch.sizes[row]]
-            found[row] = self._screened(found[row], utterance, own_emissions, scored)
+            scores, scored = (
+                emissions[row, : batch.sizes[row]],
+                None if wanted is None else wanted[row],
+            )
+            if confidence:
+                found[row] = self._rated(found[row], scores, lattice, transcripts is not None)
+            if screen:
+                found[row] = self._screened(found[row], utterance, scores, scored)
         return found
 
     def _rated(
-        self, found: list[Hypothesis], emissions: Tensor, lattices: list[Lattice], aligned: bool
-    ) -> list[Hypothesis]:
+        self, found: Hypothesis, emissions: Tensor, lattice: Lattice | None, aligned: bool
+    ) -> Hypothesis:
         scale, durations = self.weights.posterior_scale, self.log_durations()
-        if lattices:
-            rows = zip(found, emissions, lattices, strict=True)
-            return [with_lattice_posteriors(*row, durations, self.weights) for row in rows]
+        if lattice:
+            return with_lattice_posteriors(found, emissions, lattice, durations, self.weights)
         # Forward-backward keeps several times as much as Viterbi, and cannot prune.
-        if aligned or _too_large([self.graph], 4 * emissions.shape[1]):
-            return with_fit(found, emissions, scale)
+        if aligned or _too_large(self.compiled, 4 * len(emissions)):
+            return with_fit(found, PathFit.of(found, emissions, self.model, durations), scale)
         return with_posteriors(found, emissions, durations, self.graph, scale)
 
     def _screened(
@@ -211,7 +177,8 @@ class Decoder:
                 found = rest
         if not (self.reject and found.words):
             return found
-        fits = fits_grammar(found, emissions, self.model, self.log_durations(), self.grammar)
+        fit = PathFit.of(found, emissions, self.model, self.log_durations())
+        fits = fits_grammar(fit, self.model, self.grammar)
         return found if fits else found.without(range(len(found)), OUTSIDE)
 
     def lattices(self, log_emissions: Tensor, lengths: Tensor) -> list[Lattice] | None:
@@ -232,7 +199,8 @@ class Decoder:
     @property
     def first_pass(self) -> FirstPass | None:
         """``None`` if ``graph`` is searched whole."""
-        return None if self.beam == math.inf else self._first_pass(self.grammar)
+        exact = self._exact or self.beam == math.inf
+        return None if exact else self._compiled.first_pass(_EXACT_STATES, self.grammar)
 
     def _search(self, emissions: Tensor, lengths: Tensor, wide: bool) -> list[Lattice] | None:
         if (first_pass := self.first_pass) is None:
@@ -244,58 +212,6 @@ class Decoder:
         kept, names = self._kept or {}, [utterance.id for utterance in batch.utterances]
         return [kept[name] for name in names] if kept.keys() >= set(names) else None
 
-    @property
-    def graph(self) -> WordGraph:
-        """The grammar's graph under the decoding weights."""
-        return self.compiled.weighted(self.weights.language, self.weights.insertion_penalty)
-
-    @property
-    def compiled(self) -> WordGraph:
-        """The same with the grammar's own weights."""
-        return self._compiled(self.grammar)
-
-    def graphs(self, transcripts: Constraints | None) -> list[WordGraph]:
-        """A graph for each lattice or transcript; or else the grammar's one graph.
-
-        A transcript's has no weights but those of the model's ``usage``.
-        """
-        if transcripts is None:
-            return [self.graph]
-
-        def graph(each: Sequence[str] | Lattice) -> WordGraph:
-            if isinstance(each, Lattice):
-                return each.graph.weighted(self.weights.language, self.weights.insertion_penalty)
-            own = self._transcript(self.spell(each))
-            return own.weighted(self.weights.language, 0) if self.model.usage else own
-
-        return list(map(graph, transcripts))
-
-    def others(self, words: Sequence[str]) -> WordGraph:
-        """``graph`` without one transcript."""
-        graph = self._others(self.grammar)(self.spell(words))
-        return graph.weighted(self.weights.language, self.weights.insertion_penalty)
-
-    def columns(self, transcripts: Constraints) -> np.ndarray:
-        """``(B, P)`` bool: the states that each item's graph has, for ``model.score``."""
-        wanted = np.zeros((len(transcripts), self.model.units.num_columns), bool)
-        for row, each in zip(wanted, self.graphs(transcripts), strict=True):
-            row[each.graph.columns.numpy()] = True
-        return wanted
-
-    def spell(self, words: Sequence[str]) -> tuple[str, ...]:
-        """The words as the lexicon spells them."""
-        found = [self.model.lexicon.find(word) for word in words]
-        if None in found:
-            raise InputError(f"The lexicon lacks the word {words[found.index(None)]!r}.")
-        return tuple(filter(None, found))
-
-    def language_score(self, words: Sequence[str]) -> float:
-        """What the grammar's graph adds to a string's score; ``-inf`` if it lacks the string."""
-        log_probability = self.grammar.log_probability(self.spell(words))
-        if log_probability == -torch.inf:
-            return log_probability
-        return self.weights.language * log_probability - self.weights.insertion_penalty * len(words)
-
     def log_durations(self) -> tuple[Tensor, Tensor]:
         """The model's duration table and tails under the decoding weights."""
         return self.model.log_durations(self.weights.duration)
@@ -305,30 +221,41 @@ class Decoder:
     ) -> Paths:
         """Viterbi search through the grammar, or through each item's transcript or lattice."""
         graphs, (table, tails) = self.graphs(transcripts), self.log_durations()
-        graph = graphs[0].graph if transcripts is None else [each.graph for each in graphs]
-        huge = _too_large(graphs, log_emissions.shape[1])
-        beam = None
-        if transcripts and all(isinstance(each, Lattice) for each in transcripts):
+        frames, beam = log_emissions.shape[1], None
+        if transcripts and all(isinstance(allowed, Lattice) for allowed in transcripts):
             beam = 2 * self.pruning[0]
+        elif len(log_emissions) > 1 and any(_too_large(graph, frames) for graph in graphs):
+            # Only an item's own size may decide whether it is pruned.
+            return Paths.joined(
+                [
+                    self.best_paths(
+                        log_emissions[n : n + 1, :size],
+                        lengths[n : n + 1],
+                        transcripts and transcripts[n : n + 1],
+                    )
+                    for n, size in enumerate(lengths.tolist())
+                ],
+                frames,
+            )
         elif transcripts is None:
-            beam = self.recognition_beam(graphs[0], log_emissions.shape[1])
-        elif huge:
+            beam = self.recognition_beam(graphs[0], frames)
+        elif _too_large(graphs[0], frames):
             beam = _ALIGNMENT_BEAM / self.weights.posterior_scale
             logger.warning(
                 "An utterance of %.0f s is too long to align exactly, and a beam loses its way "
                 "where the transcript is wrong. Use `adaptkit align`, or Aligner in Python.",
-                log_emissions.shape[1] * self.model.front_end.hop_seconds,
+                frames * self.model.front_end.hop_seconds,
             )
+        graph = graphs[0].graph if transcripts is None else [words.graph for words in graphs]
         return viterbi(log_emissions, graph, lengths, table, log_tails=tails, beam=beam)
 
     def recognition_beam(self, graph: WordGraph, frames: int = 0) -> float | None:
         """``None`` if a grammar's graph can be searched exactly."""
-        large = _too_large([graph], frames) or _states([graph]) > _EXACT_STATES
-        return (
-            _RECOGNITION_BEAM / self.weights.posterior_scale
-            if self.beam is None and large
-            else self.beam
-        )
+        if self.beam is None and (
+            _too_large(graph, frames) or graph.graph.num_states > _EXACT_STATES
+        ):
+            return _RECOGNITION_BEAM / self.weights.posterior_scale
+        return self.beam
 
     def best_strings(
         self,
@@ -362,6 +289,10 @@ class Decoder:
         graphs = self.graphs(transcripts) * (len(sizes) if transcripts is None else 1)
         return read_paths(paths, graphs, sizes, self.model)
 
+    def fit(self, log_emissions: Tensor, columns: Tensor, durations: Tensor) -> PathFit:
+        """How well paths, given as ``Paths.columns`` and ``Paths.durations``, fit the sound."""
+        return PathFit(log_emissions, columns, durations, self.model, self.log_durations())
+
     def read_strings(
         self, paths: Paths, batch: Batch | Sequence[int], lattices: Sequence[Lattice] | None = None
     ) -> list[list[Hypothesis]]:
@@ -389,9 +320,5 @@ def transcript(utterance: Utterance) -> tuple[str, ...]:
     return utterance.words
 
 
-def _states(graphs: list[WordGraph]) -> int:
-    return max(each.graph.num_states for each in graphs)
-
-
-def _too_large(graphs: list[WordGraph], frames: int) -> bool:
-    return frames * _states(graphs) > _EXACT_CELLS
+def _too_large(words: WordGraph, frames: int) -> bool:
+    return frames * words.graph.num_states > _EXACT_CELLS

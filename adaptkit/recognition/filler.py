@@ -1,7 +1,4 @@
-"""The model of any speech: a loop over an acoustic model's own units.
-
-How far a path trails the loop's best is the measure of doubt in it.
-"""
+"""The model of any speech: a loop over an acoustic model's own units."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -15,33 +12,28 @@ from adaptkit.models import AcousticModel
 from adaptkit.models.durations import visit_scores
 from adaptkit.search import Graph, viterbi
 
+Table = tuple[Tensor, Tensor]  # Of durations, with its tails.
+
 
 class FreePaths(NamedTuple):
-    """The loop's best paths.
-
-    Attributes:
-        scores: ``(B, T)``, as :func:`frame_scores` gives them.
-        speech: ``(B, T)``, the frames that are not in silence.
-    """
+    """The filler's best paths: each frame's score ``(B, T)``, and whether it is speech."""
 
     scores: Tensor
     speech: Tensor
 
 
 def filler_cost(model: AcousticModel) -> float:
-    """For a frame of speech. Right words trail the loop by less, and wrong ones by more.
+    """For a frame of speech. Right words trail the filler by less, and wrong ones by more.
 
     The language weight is fitted to held-out speech, and is higher where a model fits it worse.
+    ``python -m experiments.filler`` measures both margins for a model. The line lies between
+    them for mixtures and networks on AN4 and LibriSpeech.
     """
     return 3.4 + 0.11 * model.weights.language
 
 
 def free_paths(
-    log_emissions: Tensor,
-    lengths: Tensor | None,
-    units: Units,
-    durations: tuple[Tensor, Tensor],
-    cut: bool = False,
+    log_emissions: Tensor, lengths: Tensor | None, units: Units, durations: Table, cut: bool = False
 ) -> FreePaths:
     """If the frames are ``cut`` from a longer sound, a path may begin and end within a unit."""
     paths = viterbi(log_emissions, _loop(units, cut), lengths, durations[0], log_tails=durations[1])
@@ -49,17 +41,12 @@ def free_paths(
     return FreePaths(frame_scores(log_emissions, paths.columns, paths.durations, durations), speech)
 
 
-def frame_scores(
-    log_emissions: Tensor, columns: Tensor, lengths: Tensor, durations: tuple[Tensor, Tensor]
-) -> Tensor:
-    """``(B, T)``: each frame's emission, and its even share of its visit's duration score.
-
-    ``columns`` and ``lengths`` are a path's, as in ``Paths.columns`` and ``Paths.durations``.
-    """
-    shares = visit_scores(*durations, columns, lengths) / lengths.clamp(min=1)
+def frame_scores(emissions: Tensor, columns: Tensor, visits: Tensor, durations: Table) -> Tensor:
+    """Each frame's emission, and its even share of its visit's duration score."""
+    shares = visit_scores(*durations, columns, visits) / visits.clamp(min=1)
     frames = torch.arange(columns.shape[1], device=columns.device).expand_as(columns)
-    ends = frames.where(lengths > 0, frames[:, -1:]).flip(1).cummin(1).values.flip(1)
-    emitted = log_emissions.gather(2, columns.clamp(min=0)[..., None])[..., 0]
+    ends = frames.where(visits > 0, frames[:, -1:]).flip(1).cummin(1).values.flip(1)
+    emitted = emissions.gather(2, columns.clamp(min=0)[..., None])[..., 0]
     return (emitted + shares.gather(1, ends)).where(columns >= 0, 0)
 
 

@@ -9,11 +9,10 @@ import numpy as np
 from torch import Tensor
 
 from adaptkit.devices import release_freed_memory
-from adaptkit.language import Arc, Grammar, Lexicon, NGram, Units
+from adaptkit.language import Arc, Grammar, NGram, Units
 from adaptkit.language.graphs.compiler import WordGraph, compile_grammar
 from adaptkit.language.graphs.prefix_tree import compile_tree
-from adaptkit.language.lexicons.usage import WordUsage
-from adaptkit.models import DecodingWeights
+from adaptkit.models import AcousticModel, DecodingWeights
 from adaptkit.search import tree
 from adaptkit.search.automaton import Automaton
 from adaptkit.search.tree.following import Follower
@@ -28,18 +27,17 @@ _FEW_NGRAMS = 20_000
 # About how many times the states a grammar's graph needs where contexts reach across words.
 _CROSS_WORD_GROWTH = 6
 # Speech that nothing fits would keep every word. Past this density, the best links are kept.
-_MOST_ARCS_PER_FRAME, _SPARE_ARCS = 1, 200
+_MOST_ARCS_A_SECOND, _SPARE_ARCS = 100, 200
 # A link ends at its label, and the word's last unit may take this long after that.
-_LAST_UNIT_FRAMES = 30
+_LAST_UNIT_SECONDS = 0.3
 
 
 class FirstPass:
     """Searches a prefix tree of the vocabulary, with the language model kept apart from it."""
 
-    def __init__(
-        self, language_model: NGram, lexicon: Lexicon, units: Units, usage: WordUsage | None
-    ) -> None:
-        self.language_model = language_model
+    def __init__(self, language_model: NGram, model: AcousticModel) -> None:
+        self.language_model, self.front_end = language_model, model.front_end
+        lexicon, units, usage = model.lexicon, model.units, model.usage
         self.compile = partial(compile_grammar, lexicon=lexicon, units=units, usage=usage)
         # A copy of the units takes its memory of so many contexts with it when it goes.
         graph, entries = compile_tree(language_model.vocabulary, lexicon, Units(**units.to_dict()))
@@ -50,21 +48,19 @@ class FirstPass:
         release_freed_memory()
 
     @classmethod
-    def beyond(
-        cls, states: int, grammar: Grammar, lexicon: Lexicon, units: Units, usage: WordUsage | None
-    ) -> Self | None:
+    def beyond(cls, states: int, grammar: Grammar, model: AcousticModel) -> Self | None:
         """The pass for a grammar that can have one, and whose own graph has more ``states``."""
-        if (model := _as_language_model(grammar)) is None:
+        if (ngram := _as_language_model(grammar)) is None:
             return None
-        lexicon.check_units(model.vocabulary, units.lengths)
-        automaton = model.automaton
+        lexicon, units, automaton = model.lexicon, model.units, ngram.automaton
+        lexicon.check_units(ngram.vocabulary, units.lengths)
         if len(automaton.labels) <= _FEW_NGRAMS:
             copies = set(zip(automaton.labels.tolist(), automaton.targets.tolist(), strict=True))
-            words = filter(None, (model.vocabulary[label] for label, _ in copies))
+            words = filter(None, (ngram.vocabulary[label] for label, _ in copies))
             size = sum(len(units.columns(spelling)) for word in words for spelling in lexicon[word])
             if size * (_CROSS_WORD_GROWTH if units.cross_word else 1) <= states:
                 return None
-        return cls(model, lexicon, units, usage)
+        return cls(ngram, model)
 
     def __call__(
         self,
@@ -116,7 +112,8 @@ class Lattice:
     """
 
     def __init__(self, first_pass: FirstPass, links: tree.Lattice, frames: int) -> None:
-        self._first_pass, self.links, self.frames = first_pass, _thinned(links, frames), frames
+        most = round(_MOST_ARCS_A_SECOND * frames * first_pass.front_end.hop_seconds) + _SPARE_ARCS
+        self._first_pass, self.links, self.frames = first_pass, _thinned(links, most), frames
 
     @cached_property
     def grammar(self) -> Grammar:
@@ -135,7 +132,8 @@ class Lattice:
     def between(self, first: int, end: int) -> WordGraph:
         """The graph of the words that were heard in these frames, cut open at inner ends."""
         links, automaton = self.links, self._first_pass.language_model.automaton
-        chosen = np.flatnonzero((links.ends >= first - _LAST_UNIT_FRAMES) & (links.firsts < end))
+        earliest = first - self._first_pass.front_end.frames(_LAST_UNIT_SECONDS)
+        chosen = np.flatnonzero((links.ends >= earliest) & (links.firsts < end))
         nodes = {-1 if first else automaton.start: 0}
         arcs = self._arcs(chosen, nodes)
         if first:
@@ -159,9 +157,9 @@ class Lattice:
         return arcs
 
 
-def _thinned(links: tree.Lattice, frames: int) -> tree.Lattice:
-    """Narrow the lattice's beam until it has no more distinct arcs than its length allows."""
-    order, most = np.argsort(links.slacks), _MOST_ARCS_PER_FRAME * frames + _SPARE_ARCS
+def _thinned(links: tree.Lattice, most: int) -> tree.Lattice:
+    """Narrow the lattice's beam until it has no more distinct arcs than this."""
+    order = np.argsort(links.slacks)
     keys = (links.sources.astype(np.int64) << 32) + links.labels
     firsts = np.sort(np.unique(keys[order], return_index=True)[1])
     return links if len(firsts) <= most else links.within(float(links.slacks[order[firsts[most]]]))

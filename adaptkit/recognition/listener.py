@@ -21,15 +21,12 @@ from adaptkit.recognition.tracing import runs
 
 PAUSE_SECONDS = 0.4
 
-# In frames: the least and the most in a step, and the newest, which the next step scores again.
-_LEAST_STEP, _MOST_STEP, _UNSETTLED = 8, 32, 16
-# The frames that those are scored with; those that are judged to be speech or not; and their edge.
-_SCORING_CONTEXT, _JUDGED, _EDGE = 40, 80, 5
 # Speech must beat silence by this much a frame. A loop of all units can explain any hum or breath.
 _SPEECH_MARGIN = 2.0
-# The past that normalises the newest frames, and that which normalises a whole sentence.
-_RECENT_SECONDS, _HISTORY_SECONDS = 4.0, 10.0
-_LEAD_SECONDS = 0.5
+# The past that normalises the newest frames, and the silence that a sentence starts with.
+_RECENT_SECONDS, _LEAD_SECONDS = 4.0, 0.5
+# The newest sound, which is judged to be speech or not, and its edge.
+_JUDGED_SECONDS, _EDGE_SECONDS = 0.8, 0.05
 # Past the first length half the pause ends a sentence, and at the second its longest pause does.
 _LONG_SECONDS, _LONGEST_SECONDS = 15.0, 25.0
 # A pause must be this many times as long to end what the grammar says is unfinished.
@@ -97,17 +94,21 @@ class Listener:
             (), self._rate if sample_rate is None else sample_rate
         ).sample_rate
         self._samples = SampleBuffer(self._given_rate, self._rate)
-        self._hop_seconds = front_end.hop_seconds
-        self._hop, self.step_seconds = (
-            round(self._hop_seconds * self._rate),
-            _LEAST_STEP * self._hop_seconds,
+        self._hop, self._hop_seconds, self._frames = (
+            front_end.hop,
+            front_end.hop_seconds,
+            front_end.frames,
         )
+        pace = recognizer.model.emissions.pace
+        self._least_step, self._most_step, self._unsettled, self._context = map(self._frames, pace)
+        self.step_seconds = self._least_step * self._hop_seconds
+        self._history = self._frames(front_end.context_seconds)
         self._pause = max(self._frames(pause_seconds), 2)
-        room = self._frames(_LONGEST_SECONDS) + _MOST_STEP
+        room = self._frames(_LONGEST_SECONDS) + self._most_step
         self._emissions = torch.empty(room, recognizer.model.units.num_columns)
         self._speech = np.zeros(room, bool)
         self._guess: Guess | None = None
-        self._start, self._now, self._step = 0, 0, _MOST_STEP
+        self._start, self._now, self._step = 0, 0, self._most_step
         self._shown: tuple[str, ...] | None = None
         self._voiced = self._finished = False
         self._odd_byte = b""
@@ -148,9 +149,11 @@ class Listener:
             if step < self._step and not last:
                 break
             self._now += step
-            self._score(step + _UNSETTLED)
+            self._score(step + self._unsettled)
             results += self._decide()
-            self._samples.forget((self._start - self._frames(_HISTORY_SECONDS)) * self._hop)
+            self._samples.forget(
+                (self._start - max(self._history, self._frames(_RECENT_SECONDS))) * self._hop
+            )
         if last and self._speech[: self._now - self._start].any():
             results += self._conclude(self._now - self._start)
         return results
@@ -159,20 +162,21 @@ class Listener:
         """Score the newest frames, and tell speech from silence."""
         model, size = self.recognizer.model, self._now - self._start
         features = self._features(self._now - self._frames(_RECENT_SECONDS))
-        features, fresh = features[:, -frames - _SCORING_CONTEXT :], min(frames, size)
+        features, fresh = features[:, -frames - self._context :], min(frames, size)
         lengths = torch.tensor([features.shape[1]], device=model.device)
         self._emissions[size - fresh : size] = model(features, lengths)[0, -fresh:]
-        first = max(size - _JUDGED, 0)
+        first = max(size - max(self._frames(_JUDGED_SECONDS), frames), 0)
         table, tails = (part.cpu() for part in self.recognizer.log_durations())
         recent = self._emissions[None, first:size].clone()
         recent[..., model.units.num_speech_columns :] += _SPEECH_MARGIN
         speech = free_paths(recent, None, model.units, (table, tails), cut=True).speech[0].numpy()
         # A unit that is cut short pays nothing for its length, so any last frames can pass for one.
-        speech[-_EDGE:] &= speech[-_EDGE:][0]
+        edge = speech[-self._frames(_EDGE_SECONDS) :]
+        edge &= edge[0]
         self._speech[first:size] = speech
 
     def _decide(self) -> list[Heard]:
-        size, self._step = self._now - self._start, _MOST_STEP
+        size, self._step = self._now - self._start, self._most_step
         spoken = np.flatnonzero(self._speech[:size])
         if not len(spoken) and not self._shown:
             self._drop(max(size - self._frames(_LEAD_SECONDS), 0))
@@ -180,9 +184,9 @@ class Listener:
         quiet = size - 1 - spoken.max(initial=-1)
         needed = self._pause // 2 if size >= self._frames(_LONG_SECONDS) else self._pause
         if quiet >= needed and (quiet >= _UNFINISHED * needed or self._is_sentence()):
-            return self._conclude(size - min(needed // 3, _UNSETTLED))
+            return self._conclude(size - min(needed // 3, self._unsettled))
         # A step costs much the same whatever its length, so it lasts until the sentence could end.
-        self._step = min(max(needed - quiet, _LEAST_STEP), _MOST_STEP)
+        self._step = min(max(needed - quiet, self._least_step), self._most_step)
         if size >= self._frames(_LONGEST_SECONDS):
             half = self._speech[size // 2 : size]
             pauses = [(a, b) for a, b in runs(half) if not half[a]] or [(len(half), len(half))]
@@ -191,7 +195,7 @@ class Listener:
         if not self._has_voice():
             return []
         self._guess = self._guess or start_guessing(self.recognizer, self._emissions)
-        words = self._guess(size - _UNSETTLED, size)
+        words = self._guess(size - self._unsettled, size)
         if words == (self._shown or ()):
             return []
         self._shown = words
@@ -207,7 +211,9 @@ class Listener:
         if self.recognizer.vad and not self._voiced:
             samples = self._sound(self._now - self._frames(_RECENT_SECONDS), self._now)
             seconds = len(samples) / self._rate
-            since = min(_MOST_STEP + _UNSETTLED, self._now - self._start) * self._hop_seconds
+            since = (
+                min(self._most_step + self._unsettled, self._now - self._start) * self._hop_seconds
+            )
             self._voiced = has_voice(samples, self._rate, seconds - since, seconds)
             return self._voiced
         return True
@@ -215,8 +221,7 @@ class Listener:
     def _conclude(self, size: int) -> list[Heard]:
         """Recognise the first frames of the sentence, and let the rest begin the next."""
         start, end, recognizer = self._start, self._start + size, self.recognizer
-        local = recognizer.model.front_end.level == "local"
-        first = max(start - local * self._frames(_HISTORY_SECONDS), 0)
+        first = max(start - self._history, 0)
         features = self._features(first)[:, start - first : end - first]
         audio = AudioArray(self._sound(start, end), self._rate)
         name = f"{self._speaker} at {start * self._hop_seconds:.2f} s"
@@ -248,6 +253,3 @@ class Listener:
 
     def _sound(self, first: int, end: int) -> np.ndarray:
         return self._samples.between(max(first, 0) * self._hop, end * self._hop)
-
-    def _frames(self, seconds: float) -> int:
-        return round(seconds / self._hop_seconds)

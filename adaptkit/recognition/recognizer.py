@@ -52,8 +52,8 @@ class Recognizer(Decoder):
             return
         if absent := [speaker for speaker in corpus.speakers if speaker not in profiles]:
             logger.warning("No profile for %s: using the model unadapted.", ", ".join(absent))
-        for speaker, own in track(corpus.by_speaker().items(), "Speakers"):
-            yield self.adapted(profiles.get(speaker)), own
+        for speaker, speech in track(corpus.by_speaker().items(), "Speakers"):
+            yield self.adapted(profiles.get(speaker)), speech
 
     def recognize(
         self,
@@ -138,8 +138,8 @@ class Recognizer(Decoder):
         work: Callable[["Recognizer", Batch], list[Result]],
     ) -> dict[str, Result]:
         corpus, results = Corpus(utterances), dict[str, Result]()
-        for recognizer, own in self.by_speaker(corpus, profiles):
-            for batch in track(self.batches(own), activity):
+        for recognizer, speech in self.by_speaker(corpus, profiles):
+            for batch in track(recognizer.batches(speech), activity):
                 names = (utterance.id for utterance in batch.utterances)
                 results.update(zip(names, work(recognizer, batch), strict=True))
         return {utterance.id: results[utterance.id] for utterance in corpus}

@@ -4,14 +4,14 @@ from functools import cache
 from itertools import groupby
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from adaptkit.data import Audio
 from adaptkit.features.vad import has_voice
 from adaptkit.language import Grammar
 from adaptkit.models import AcousticModel
-from adaptkit.recognition.filler import filler_cost, frame_scores, free_paths
+from adaptkit.recognition.filler import filler_cost
+from adaptkit.recognition.fit import PathFit
 from adaptkit.recognition.hypothesis import Hypothesis
 
 NO_VOICE, OUTSIDE = "no voice", "outside the grammar"
@@ -37,15 +37,16 @@ def noise_words(
     The first test spares a whisper, and the second speech in loud noise. ``log_emissions`` is
     ``(T, P)``. If only some of its states were scored, ``scored (P,)`` marks them.
     """
-    emissions, spans, hop = (
-        log_emissions.cpu().numpy(),
-        hypothesis.spans,
+    emissions, spans, gains = log_emissions.cpu().numpy(), hypothesis.spans, []
+    emitted, hop = (
+        emissions[np.arange(len(emissions)), hypothesis.columns],
         model.front_end.hop_seconds,
     )
-    own, gains = emissions[np.arange(len(emissions)), hypothesis.columns], []
     for first, end in spans:
         totals = emissions[first:end].sum(0)
-        gains.append(own[first:end].sum() - (totals if scored is None else totals[scored]).max())
+        gains.append(
+            emitted[first:end].sum() - (totals if scored is None else totals[scored]).max()
+        )
     read, frames = cache(audio.read), sum(end - first for first, end in spans)
     weak = sum(gains) < _LEAST_GAIN * filler_cost(model) * frames
     if weak and not has_voice(read(), audio.sample_rate, 0, audio.seconds):
@@ -60,29 +61,12 @@ def noise_words(
     return noise
 
 
-def fits_grammar(
-    hypothesis: Hypothesis,
-    log_emissions: Tensor,
-    model: AcousticModel,
-    durations: tuple[Tensor, Tensor],
-    grammar: Grammar,
-) -> bool:
-    """Whether the words beat the filler, given all their emissions ``(T, P)``."""
-    emissions, units = log_emissions[None], model.units
-    columns, visits = (
-        torch.from_numpy(part)[None].to(emissions.device, torch.int64)
-        for part in (hypothesis.columns, hypothesis.durations)
-    )
-    free = free_paths(emissions, columns.new_tensor([len(log_emissions)]), units, durations)
-    spoken = columns < units.num_speech_columns
-    speech = spoken | free.speech
-    margin = (free.scores - frame_scores(emissions, columns, visits, durations)).sum()
-    costs = float(margin / speech.sum()) / filler_cost(model)
+def fits_grammar(fit: PathFit, model: AcousticModel, grammar: Grammar) -> bool:
+    """Whether one utterance's words beat the filler."""
+    costs, units = float(fit.margin.sum() / fit.speech.sum()), model.units
     if any(len(spelling) > 1 for spellings in model.lexicon.values() for spelling in spellings):
         return costs <= 1
     # A loop of whole words says little that the grammar cannot, so any state may follow any other.
-    top, average = emissions.amax(2), emissions.nan_to_num(neginf=torch.nan).nanmean(2)
-    shortfall = (top - emissions.gather(2, columns[..., None])[..., 0]) * speech
     rivals = max(1 - len(grammar.words) / len(units.lengths), 0) * (costs <= _UNRIVALLED_COSTS)
     most = _MOST_SHORTFALL + rivals * _UNRIVALLED_SHORTFALL
-    return bool(shortfall.sum() <= most * ((top - average) * spoken).sum())
+    return bool(fit.shortfall[fit.speech].sum() <= most * fit.spread[fit.spoken].sum())

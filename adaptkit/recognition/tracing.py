@@ -13,11 +13,12 @@ from adaptkit.features import Batch
 from adaptkit.language.graphs.transcripts import GAP, Costs, compile_transcript
 from adaptkit.language.lexicons.reading_aloud import Token
 from adaptkit.recognition.decoder import Decoder
-from adaptkit.recognition.filler import filler_cost, frame_scores, free_paths
+from adaptkit.recognition.filler import filler_cost, free_paths
+from adaptkit.recognition.fit import PathFit
 from adaptkit.search import viterbi
 
-# In frames of the filler. A word that is said badly, or hardly at all, should still be aligned.
-_COSTS = Costs(gap=15.0, skip=40.0, skipped=0.75)
+# In seconds of the filler. A word that is said badly, or hardly at all, should still be aligned.
+_COSTS, _LEAST_FILLER_SECONDS = Costs(gap=0.15, skip=0.4, skipped=0.0075), 0.08
 
 FRAME = np.dtype(
     [
@@ -59,30 +60,33 @@ def trace(
     open_ended: bool = False,
 ) -> list[Trace | None]:
     """``None`` where no path fits. A ``strict`` one has neither gaps nor skips."""
-    model, lengths = recognizer.model, batch.lengths.cpu()
+    model, lengths, hop = (
+        recognizer.model,
+        batch.lengths.cpu(),
+        recognizer.model.front_end.hop_seconds,
+    )
     # Skips make the graph too deep for a GPU.
     emissions = model(batch.features, batch.lengths).cpu()
     table, tails = (part.cpu() for part in recognizer.log_durations())
-    free, best = free_paths(emissions, lengths, model.units, (table, tails)), emissions.amax(2)
-    cost = filler_cost(model)
+    free, cost = free_paths(emissions, lengths, model.units, (table, tails)), filler_cost(model)
     filler = free.scores - cost * free.speech
     emissions = torch.cat([emissions, filler[..., None]], 2)
     table, tails = functional.pad(table, (0, 0, 0, 1)), functional.pad(tails, (0, 1))
-    costs = None if strict else Costs(*(cost * frames for frames in _COSTS))
+    costs = None if strict else Costs(*(cost * seconds / hop for seconds in _COSTS))
     parts = model.lexicon, model.units, model.usage, recognizer.weights.language, costs, open_ended
-    compiled = [compile_transcript(tokens, *parts) for tokens in transcripts]
+    least = model.front_end.frames(_LEAST_FILLER_SECONDS)
+    compiled = [compile_transcript(tokens, *parts, least) for tokens in transcripts]
     paths = viterbi(
-        emissions, [each.graph for each, _ in compiled], lengths, table, log_tails=tails
+        emissions, [words.graph for words, _ in compiled], lengths, table, log_tails=tails
     )
 
     columns = paths.columns
     filled = columns == model.units.num_columns
     frames = np.zeros(columns.shape, FRAME)
     frames["column"], frames["duration"] = columns.where(~filled, -1), paths.durations * ~filled
-    frames["speech"] = free.speech | (columns < model.units.num_speech_columns)
-    scores = frame_scores(emissions, columns, paths.durations, (table, tails))
-    frames["margin"] = (free.scores - scores) / cost
-    frames["shortfall"] = best - emissions.gather(2, columns.clamp(min=0)[..., None])[..., 0]
+    fit = PathFit(emissions, columns, paths.durations, model, (table, tails))
+    fit.filler = free
+    frames["speech"], frames["margin"], frames["shortfall"] = fit.speech, fit.margin, fit.shortfall
     traces: list[Trace | None] = []
     for row, (graph, owners) in enumerate(compiled):
         if paths.score[row].isnan():
@@ -91,11 +95,11 @@ def trace(
         if paths.score[row] == -torch.inf:
             traces.append(None)
             continue
-        own = frames[row, : batch.sizes[row]]
-        words = graph.state_words[paths.states[row, : len(own)].numpy()]
-        own["gap"] = words == GAP
+        marks = frames[row, : batch.sizes[row]]
+        words = graph.state_words[paths.states[row, : len(marks)].numpy()]
+        marks["gap"] = words == GAP
         found = [(words[a], a, b) for a, b in runs(words) if words[a] >= 0]
-        traces.append(Trace([Said(owners[n], graph.words[n], a, b) for n, a, b in found], own))
+        traces.append(Trace([Said(owners[n], graph.words[n], a, b) for n, a, b in found], marks))
     return traces
 
 

@@ -1,9 +1,12 @@
 """What a best-path search returns."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 
 class Paths(NamedTuple):
@@ -23,6 +26,16 @@ class Paths(NamedTuple):
     states: Tensor
     columns: Tensor
     arcs: Tensor
+
+    @staticmethod
+    def joined(batches: Sequence["Paths"], frames: int) -> "Paths":
+        """Several results of ``viterbi`` as one batch of so many frames."""
+        depth, rows = max(paths.arcs.shape[2] for paths in batches), []
+        for score, states, columns, arcs in batches:
+            pad = partial(functional.pad, pad=(0, spare := frames - states.shape[1]), value=-1)
+            arcs = pad(arcs, pad=(depth - arcs.shape[2], 0, 0, spare))
+            rows.append((score, pad(states), pad(columns), arcs))
+        return Paths(*map(torch.cat, zip(*rows, strict=True)))
 
     @property
     def durations(self) -> Tensor:

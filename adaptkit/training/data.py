@@ -16,7 +16,6 @@ from adaptkit.errors import InputError, TrainingError
 from adaptkit.features import Batch, FeatureLoader
 from adaptkit.features.loader import read_ahead
 from adaptkit.models import AcousticModel, DurationStats, GaussianMixture, GaussianStats
-from adaptkit.models.projection import SpeakerTransforms
 from adaptkit.models.statistics import all_reduce
 from adaptkit.progress import track
 from adaptkit.recognition import Recognizer
@@ -24,13 +23,10 @@ from adaptkit.recognition.decoder import transcripts_of
 
 logger = logging.getLogger(__name__)
 
-TRAINING_SPEAKERS = "training_speakers"
-"""The key in ``model.priors`` under which speaker-adaptive training keeps its transforms."""
-
 _MEMORY_BYTES = 32 << 20
 
 
-class Aligner:
+class CompiledTranscripts:
     """What all of a run's data share: compiled transcripts, and who was reported as unusable."""
 
     def __init__(self) -> None:
@@ -56,6 +52,9 @@ class Aligner:
             self._reported.update(reasons)
 
 
+Aligner = CompiledTranscripts  # Its earlier name.
+
+
 class TrainingData:
     """Batches of transcribed speech. Iterating gives this process's share of them.
 
@@ -69,7 +68,7 @@ class TrainingData:
         self,
         loaders: Sequence[FeatureLoader],
         speakers: Sequence[str],
-        aligner: Aligner,
+        aligner: CompiledTranscripts,
         step: int = 1,
     ) -> None:
         self.loaders, self.speakers, self.aligner = list(loaders), tuple(speakers), aligner
@@ -94,7 +93,7 @@ class TrainingData:
     def seconds_by_speaker(self) -> dict[str, float]:
         """Over all processes."""
         totals = dict.fromkeys(self.speakers, 0.0)
-        for utterance in (each for loader in self.loaders for each in loader.utterances):
+        for utterance in (u for loader in self.loaders for u in loader.utterances):
             totals[utterance.speaker] += utterance.audio.seconds
         return totals
 
@@ -102,10 +101,8 @@ class TrainingData:
 def observe(model: AcousticModel, batch: Batch) -> Tensor:
     """A batch's features as the emissions see them in training."""
     features = model.observe(batch.features, batch.lengths)
-    if TRAINING_SPEAKERS not in model.priors:
+    if (transforms := model.training_transforms) is None:
         return features
-    transforms = model.priors[TRAINING_SPEAKERS]
-    assert isinstance(transforms, SpeakerTransforms)
     return transforms(features, [utterance.speaker for utterance in batch.utterances])
 
 

@@ -4,7 +4,8 @@ import copy
 import hashlib
 import logging
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from adaptkit.data import Corpus, Utterance
 from adaptkit.data.formats.entries import some
 from adaptkit.devices import deterministic_algorithms
 from adaptkit.errors import InputError, TrainingError
+from adaptkit.features import FeatureExtractor
 from adaptkit.files import atomic_file
 from adaptkit.language import Grammar, Lexicon, NGram, check_vocabulary
 from adaptkit.language.lexicons.additions import extend_lexicon
@@ -40,6 +42,7 @@ def train(
     recipe: Recipe | None = None,
     *,
     model: AcousticModel | None = None,
+    front_end: Callable[..., FeatureExtractor] | None = None,
     out: str | Path | None = None,
     grammar: Grammar | None = None,
     held_out: Iterable[str] | None = None,
@@ -59,6 +62,7 @@ def train(
         lexicon: By default ``model``'s. Without either, every word gets a model of its own.
         recipe: By default ``GMMRecipe()``, or with a ``model`` ``FurtherRecipe()``.
         model: Start from a copy of this one, to fit it to a new group of speakers.
+        front_end: A class, or a ``partial`` of one, in place of the recipe's own.
         out: Where to save the model with its metrics. Until then ``OUT.checkpoints`` holds the
             progress, from which the same call resumes.
         grammar: Tunes the decoding weights for this grammar, instead of for any.
@@ -75,6 +79,7 @@ def train(
         deterministic: Have a GPU sum in a fixed order, as a CPU always does. That is slower.
     """
     corpus, recipe = Corpus(utterances), _chosen(recipe, model)
+    recipe = recipe if front_end is None else _with_front_end(recipe, front_end)
     for utterance in corpus:
         if utterance.words is None:
             raise InputError(f"{utterance.origin or utterance.id}: training needs a transcript.")
@@ -153,6 +158,14 @@ def _chosen(recipe: Recipe | None, model: AcousticModel | None) -> Recipe:
             "either the recipe or the model."
         )
     return recipe
+
+
+def _with_front_end(recipe: Any, front_end: Callable[..., FeatureExtractor]) -> Recipe:
+    if hasattr(recipe, "base"):
+        return replace(recipe, base=_with_front_end(recipe.base, front_end))
+    if not hasattr(recipe, "front_end"):
+        raise InputError(f"{type(recipe).__name__} has no front end to replace.")
+    return replace(recipe, front_end=front_end)
 
 
 def _held_out_speakers(names: Iterable[str], corpus: Corpus) -> list[str]:

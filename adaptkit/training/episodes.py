@@ -29,7 +29,7 @@ logger = logging.getLogger(__name__)
 # The sample of the corpus, which bounds the cost however large that is.
 _MOST_SPEAKERS, _MOST_SECONDS = 32, 1000.0
 # An episode adapts on 2 to 30 s, and its loss is taken on other utterances, the queries.
-_ADAPTING_SECONDS, _QUERY_FRAMES, _LONGEST_QUERY = (2.0, 30.0), 600, 3000
+_ADAPTING_SECONDS, _QUERY_SECONDS, _LONGEST_QUERY_SECONDS = (2.0, 30.0), 6, 30
 _SECONDS_PER_EPISODE, _MOST_EPISODES, _LOGGED_EPISODES = 20.0, 36, 12
 # Speakers are left out of the patterns and voices in this many groups.
 _GROUPS = 5
@@ -231,19 +231,20 @@ class _Speakers:
 
     def episodes(self, count: int, generator: random.Random) -> Iterator[_Episode]:
         """Take the speakers in turn."""
+        in_frames = self.model.front_end.frames
 
         def suits(take: _Take) -> bool:
-            return bool(take.words) and len(take.columns) <= _LONGEST_QUERY
+            return bool(take.words) and len(take.columns) <= in_frames(_LONGEST_QUERY_SECONDS)
 
         able = [n for n, own in enumerate(self.takes) if len(own) > 1 and any(map(suits, own))]
-        least, most = (seconds / self.model.front_end.hop_seconds for seconds in _ADAPTING_SECONDS)
+        least, most = map(in_frames, _ADAPTING_SECONDS)
         for number in range(count if able else 0):
             speaker = able[number % len(able)]
             takes = generator.sample(self.takes[speaker], len(self.takes[speaker]))
             takes.sort(key=suits)
             queries = [takes.pop()]
             while len(takes) > len(queries) + 1 and suits(takes[-1]):
-                if sum(len(take.columns) for take in queries) >= _QUERY_FRAMES:
+                if sum(len(take.columns) for take in queries) >= in_frames(_QUERY_SECONDS):
                     break
                 queries.append(takes.pop())
             frames = round(least * (most / least) ** generator.random())

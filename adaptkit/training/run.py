@@ -13,12 +13,12 @@ from adaptkit import processes
 from adaptkit.data import Corpus
 from adaptkit.devices import CPU_BATCH_FRAMES
 from adaptkit.devices import batch_frames as frames_for
-from adaptkit.features import FeatureLoader, FrontEnd
+from adaptkit.features import FeatureExtractor, FeatureLoader
 from adaptkit.files import atomic_file
 from adaptkit.language import Grammar, Lexicon, NGram
 from adaptkit.language.ngrams.estimation import estimate_ngram
 from adaptkit.models import AcousticModel
-from adaptkit.training.data import Aligner, TrainingData
+from adaptkit.training.data import CompiledTranscripts, TrainingData
 from adaptkit.training.metrics import Metrics
 from adaptkit.training.networks.copies import Copies
 
@@ -81,12 +81,14 @@ class TrainingRun:
         self.metrics = Metrics(folder if processes.rank() == 0 else None)
         self.checkpoint: Path | None = None
         self.folder, self._allow, self._steps = folder, allow, 0
-        self._aligner = Aligner()
-        self._front_end: FrontEnd | None = None
+        self._aligner = CompiledTranscripts()
+        self._front_end: FeatureExtractor | None = None
         self._loaders: dict[int, tuple[Corpus, FeatureLoader]] = {}
         self._copies: dict[tuple, Copies] = {}
 
-    def data(self, front_end: FrontEnd, corpus: Corpus, seconds: float = math.inf) -> TrainingData:
+    def data(
+        self, front_end: FeatureExtractor, corpus: Corpus, seconds: float = math.inf
+    ) -> TrainingData:
         """Batches of ``corpus``, or an even sample of them that is about so many ``seconds`` long.
 
         Asking again, or for a part of the run's own, costs nothing.
@@ -104,7 +106,7 @@ class TrainingRun:
         step = max(round(corpus.seconds / seconds), 1)
         return TrainingData(loaders, corpus.speakers, self._aligner, step)
 
-    def fit_front_end(self, front_end: FrontEnd) -> FrontEnd:
+    def fit_front_end(self, front_end: FeatureExtractor) -> FeatureExtractor:
         """Fit it to ``rest``, in place, on the run's device."""
         front_end.to(self.device)
         if len(self.rest) <= _FRONT_END_UTTERANCES:
@@ -114,7 +116,7 @@ class TrainingRun:
             loader = FeatureLoader(front_end, sample)
         return front_end.fit(loader.static_batches())
 
-    def copies(self, front_end: FrontEnd, speeds: Sequence[float], degraded: int) -> Copies:
+    def copies(self, front_end: FeatureExtractor, speeds: Sequence[float], degraded: int) -> Copies:
         """Of the whole corpus. Asking again for the same costs nothing."""
         key = front_end, tuple(speeds), degraded
         if key not in self._copies:

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from adaptkit import Recognizer, score
-from adaptkit.adaptation import FMLLR, Auto, Chain, DurationMAP
+from adaptkit.adaptation import FMLLR, Auto, Chain, DurationMAP, steps
 from adaptkit.adaptation.evidence import Evidence
 from adaptkit.data import Corpus, change_speed
 from adaptkit.language import Grammar
@@ -40,9 +40,9 @@ def fit(model, profile, speech):
     return evidence.log_likelihood(recognizer.model) / evidence.frames
 
 
-def test_more_speech_takes_more_steps(digit_model, speech, monkeypatch):
-    monkeypatch.setattr("adaptkit.adaptation.steps._TRANSFORM_FRAMES", 250)
-    monkeypatch.setattr("adaptkit.adaptation.steps._MIXTURE_DURATION_FRAMES", 500)
+def test_more_speech_takes_more_steps(digit_model, speech, sooner):
+    sooner("fMLLR", 2.5)
+    sooner("durations", 5)
     few, many = adapt(digit_model, speech[:1]), adapt(digit_model, speech)
     assert few.notes[-1].endswith("auto chose learnt MAP")
     assert many.notes[-1].endswith("auto chose fMLLR, then learnt MAP, then durations")
@@ -137,3 +137,25 @@ def test_a_hybrid_gets_its_speaker_space(hybrid, digits):  # noqa: F811
     (profile,) = Auto(passes=2).adapt(recognizer, speech).values()
     assert profile.notes[-1].endswith("auto chose speaker space, then durations")
     assert (profile.changes["emissions.position"] - position).norm() < 0.2
+
+
+def test_labels_come_from_no_adapted_state(digit_model, speech, monkeypatch):
+    label, means = Auto.label, []
+
+    def watched(self, recognizer, *rest):
+        means.append(recognizer.model.mixture.means)
+        return label(self, recognizer, *rest)
+
+    monkeypatch.setattr(Auto, "label", watched)
+    Auto().recognize(Recognizer(digit_model), speech)
+    assert len(means) > 14 and all(own is digit_model.mixture.means for own in means)
+
+
+def test_speech_that_the_unadapted_model_fits_better_is_left_to_it(
+    digit_model, speech, monkeypatch
+):
+    wreck = {"emissions.means": digit_model.mixture.means.detach().flip(0)}
+    monkeypatch.setattr(steps, "STEPS", [steps.Step("wreck", "local", 0, set(), lambda _: wreck)])
+    recognizer = Recognizer(digit_model)
+    found, expected = Auto().recognize(recognizer, speech), recognizer.recognize(speech)
+    assert [h.score for h in found.values()] == pytest.approx([h.score for h in expected.values()])

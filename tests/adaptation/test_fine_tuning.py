@@ -6,9 +6,10 @@ import torch
 from torch import nn
 
 from adaptkit import InputError, Profile, Recognizer, score
-from adaptkit.adaptation import Auto, Evidence, FineTuning, steps
+from adaptkit.adaptation import Auto, Evidence, FineTuning, fine_tuning
 from adaptkit.data import Corpus
 from adaptkit.models import HybridEmissions
+from adaptkit.training.networks.network import tune
 from tests.adaptation.test_speaker_space import PLACES, hybrid, planted  # noqa: F401
 
 METHOD = FineTuning(rate=0.1, epochs=40, steps=40)
@@ -72,7 +73,7 @@ def test_several_runs_start_alike_and_are_averaged(shifted, speech, monkeypatch)
     method, name = replace(METHOD, steps=4), "emissions.network.bias"
     both = replace(method, runs=2).update(shifted.model, evidence, {})[name]
     first = method.update(shifted.model, evidence, {})[name]
-    monkeypatch.setattr(torch, "manual_seed", lambda _: torch.random.manual_seed(1))
+    monkeypatch.setattr(fine_tuning, "tune", lambda *given: tune(*given[:-1], seed=1))
     second = method.update(shifted.model, evidence, {})[name]
     assert (first - second).abs().max() > 0.02
     torch.testing.assert_close(both, (first + second) / 2, rtol=0, atol=1e-3)
@@ -92,14 +93,14 @@ def test_auto_tunes_a_network_once_it_has_heard_enough(shifted, speech):
     assert "emissions.network.bias" in many.changes.keys() - few.changes.keys()
 
 
-def test_auto_tunes_on_what_it_recognises_only_given_a_minute(shifted, speech, monkeypatch):
+def test_auto_tunes_on_what_it_recognises_only_given_a_minute(shifted, speech, sooner, monkeypatch):
     frames = []
     monkeypatch.setattr(
         FineTuning, "update", lambda _, __, own, ___: frames.append(own.frames) or {}
     )
     assert 20 < speech.seconds < 60
     Auto(passes=1).recognize(shifted, speech)
-    monkeypatch.setattr(steps, "_SELF_TRAINING", (steps._SELF_TRAINING[0], 1000))
+    sooner("fine-tuning", 10)
     Auto(passes=1).recognize(shifted, speech)
     assert frames[0] == 0 < frames[1]
 

@@ -65,7 +65,7 @@ def test_labels_owe_nothing_to_the_states_that_were_adapted(recognizer, voices):
 
 
 def test_a_profile_that_does_not_fit_gives_way_and_stays_as_it_is(recognizer, voices, monkeypatch):
-    monkeypatch.setattr(cautious, "_PATIENCE", 400)
+    monkeypatch.setattr(cautious, "_PATIENCE_SECONDS", 4)
     profile = wrecked(taught(Auto().stream(recognizer, "anna"), voices[0][:4]).profile)
     stream = taught(Auto().stream(recognizer, profile), voices[0][4:])
     assert stream.recognizer.model is recognizer.model
@@ -74,7 +74,7 @@ def test_a_profile_that_does_not_fit_gives_way_and_stays_as_it_is(recognizer, vo
 
 
 def test_a_stream_that_began_with_no_profile_starts_afresh(recognizer, voices, monkeypatch):
-    monkeypatch.setattr(cautious, "_PATIENCE", 400)
+    monkeypatch.setattr(cautious, "_PATIENCE_SECONDS", 4)
     stream = taught(Auto().stream(recognizer, "anyone"), voices[0][:4])
     stream._profile = wrecked(stream._profile)
     assert "unadapted model fitted better" in str(taught(stream, voices[1]).profile)

@@ -156,7 +156,7 @@ def test_confidences_by_windows_are_those_of_the_whole_lattice():
     lattices = recognizer.lattices(emissions, lengths)
     (found,) = recognizer.read(recognizer.best_paths(emissions, lengths, lattices), [120], lattices)
     (graph,), weights = recognizer.graphs(lattices), recognizer.weights
-    (whole,) = with_posteriors([found], emissions, durations, graph, weights.posterior_scale)
+    whole = with_posteriors(found, emissions[0], durations, graph, weights.posterior_scale)
     parts = with_lattice_posteriors(found, emissions[0], lattices[0], durations, weights)
     assert len(found) > 24 and np.ptp(whole.confidences) > 0.3
     assert parts.confidences == pytest.approx(whole.confidences, abs=0.05)

@@ -20,7 +20,6 @@ from adaptkit.data.sources.synthesis import PRONUNCIATIONS
 from adaptkit.language.graphs import transcript_cache
 from adaptkit.language.graphs.compiler import compile_grammar
 from adaptkit.models import load_profiles
-from adaptkit.recognition import decoder
 from adaptkit.training import EMTrainer, GMMRecipe, metrics
 
 RECIPE = GMMRecipe(em=EMTrainer(gaussians=2, silence_gaussians=2), iterations=1)
@@ -169,11 +168,11 @@ def test_each_transcript_is_compiled_once_in_bounded_memory(digit_model, digits,
     transcripts = [utterance.words for utterance in digits.train]
     expected, compiled = Recognizer(digit_model).graphs(transcripts), []
 
-    def counted(grammar, *rest):
+    def counted(grammar, **rest):
         compiled.append(grammar)
-        return compile_grammar(grammar, *rest)
+        return compile_grammar(grammar, **rest)
 
-    monkeypatch.setattr(decoder, "compile_grammar", counted)
+    monkeypatch.setattr("adaptkit.recognition.graphs.compile_grammar", counted)
     monkeypatch.setattr(transcript_cache, "_KEPT_ARCS", 300)
     monkeypatch.setattr(transcript_cache, "_RECENT", 2)
     recognizer = Recognizer(digit_model)

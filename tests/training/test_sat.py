@@ -56,13 +56,13 @@ def test_adaptation_changes_to_the_canonical_mixtures(digits, folder):
     assert after.errors < before.errors / 2
 
 
-def test_with_enough_speech_auto_also_transforms_the_canonical_means(digits, folder, monkeypatch):
+def test_with_enough_speech_auto_also_transforms_the_canonical_means(digits, folder, sooner):
     recognizer = Recognizer(AcousticModel.load(folder))
     speaker, speech = digits.train.speakers[0], digits.train[:24]
     speech = [replace(utterance, speaker=speaker) for utterance in speech]
-    monkeypatch.setattr("adaptkit.adaptation.steps._REGRESSION_FRAMES", 10**6)
+    sooner("MLLR", 10**4)
     plain = Auto(passes=1).adapt(recognizer, speech)[speaker]
-    monkeypatch.setattr("adaptkit.adaptation.steps._REGRESSION_FRAMES", 100)
+    sooner("MLLR", 1)
     richer = Auto(passes=1).adapt(recognizer, speech)[speaker]
     assert "fMLLR, then structured MAP" in plain.notes[-1]
     assert "fMLLR, then MLLR, then structured MAP" in richer.notes[-1]

@@ -14,8 +14,6 @@ from adaptkit.search import Graph
 GAP = -2
 """In ``state_words``: speech that the transcript lacks."""
 
-_FILLER_FRAMES = 8
-
 
 class Costs(NamedTuple):
     """What a path loses by opening a gap, by starting a skip, and for each token skipped."""
@@ -32,13 +30,15 @@ def compile_transcript(
     usage: WordUsage | None,
     usage_weight: float,
     costs: Costs | None,
-    open_ended: bool = False,
+    open_ended: bool,
+    filler_frames: int,
 ) -> tuple[WordGraph, list[int]]:
     """The filler, for gaps and for tokens with no reading, is the column after ``units``' last.
 
     Args:
         costs: Without them there are neither gaps nor skips.
         open_ended: A path may end after any token.
+        filler_frames: The shortest stretch of the filler.
 
     Returns:
         The graph, whose ``words`` are those of all the readings in turn, and each one's token.
@@ -55,7 +55,7 @@ def compile_transcript(
     graph, filler = GraphBuilder(units, *find_contexts(spoken, lexicon, units)), units.num_columns
 
     def bridge(source: int, target: int, word: int, weight: float) -> None:
-        first, last = graph.add_chain([filler] * _FILLER_FRAMES, word)
+        first, last = graph.add_chain([filler] * filler_frames, word)
         graph.leave(source, first, weight)
         graph.enter(last, target)
 

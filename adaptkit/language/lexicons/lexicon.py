@@ -214,12 +214,13 @@ def check_vocabulary(corpus: Corpus, lexicon: Lexicon, skip: bool = False) -> Co
         listing += f"; and {len(missing) - LISTED_WORDS} more"
     problem = f"The lexicon lacks {len(missing)} word{'s' * (len(missing) > 1)}: {listing}."
     cure = "Have them guessed with guess_unknown=true, or add them with extra_lexicon=FILE"
+    python = "In Python, add them with model.lexicon = model.lexicon.updated({WORD: [UNITS]})"
     if len(affected) == len(corpus):
-        raise InputError(f"{problem}\nThat leaves no usable utterance. {cure}.")
+        raise InputError(f"{problem}\nThat leaves no usable utterance. {cure}. {python}.")
     if not skip:
         raise InputError(
             f"{problem}\n{cure}, or leave out {len(affected)} of {len(corpus)} utterances with "
-            "skip_unknown=true."
+            f"skip_unknown=true. {python}, or take Aligner.usable(utterances, skip=True)."
         )
     logger.warning("Skipping %d of %d utterances. %s", len(affected), len(corpus), problem)
     return corpus.filter(lambda utterance: utterance.id not in affected)

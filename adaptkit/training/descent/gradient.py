@@ -94,6 +94,7 @@ class GradientTrainer:
         validation: Batches[Item] | None = None,
         criterion: Objective[Item] | None = None,
         stage: str = "gradient",
+        seed: int = 0,
     ) -> Outcome:
         """Train ``module`` in place, and leave it in evaluation mode at its best epoch.
 
@@ -108,8 +109,9 @@ class GradientTrainer:
             validation: This process's share of other batches. Without any, the last epoch is kept.
             criterion: Takes the place of ``objective`` in validation.
             stage: Names the metrics and the progress bar.
+            seed: Serves where there is no ``run``.
         """
-        descent = _Descent(self, module, batches, objective, run, stage)
+        descent = _Descent(self, module, batches, objective, run, stage, seed)
         held_out: Batches[Item] = [] if validation is None else validation
         devices = [descent.device] if descent.device.type == "cuda" else []
         try:
@@ -131,10 +133,11 @@ class _Descent(Generic[Item]):
         objective: Objective[Item],
         run: TrainingRun | None,
         stage: str,
+        seed: int,
     ) -> None:
         self.settings, self.module, self.stage = settings, module, stage
         self.size = len(batches)
-        self.seed, self.metrics = (0, Metrics(None)) if run is None else (run.seed, run.metrics)
+        self.seed, self.metrics = (seed, Metrics(None)) if run is None else (run.seed, run.metrics)
         self.first_row = len(self.metrics.rows)
         self.path: Path | None = None
         if run is not None and run.checkpoint is not None:
@@ -147,8 +150,8 @@ class _Descent(Generic[Item]):
         self.optimizer = settings.optimizer(self.variables.tensors)
         self.schedule = None if settings.schedule is None else settings.schedule(self.optimizer)
         half = _half_precision(self.device) if settings.mixed_precision else None
-        seed = f"{self.seed} {self.first_row}"
-        self.stepper = Stepper(module, self.variables, batches, objective, half, seed)
+        place = f"{self.seed} {self.first_row}"
+        self.stepper = Stepper(module, self.variables, batches, objective, half, place)
 
         counts = torch.zeros(processes.count(), device=self.device)
         counts[processes.rank()] = len(batches)

@@ -5,23 +5,20 @@ from torch import Tensor, nn
 
 from adaptkit import processes
 from adaptkit.errors import InputError
-from adaptkit.models import GaussianMixture
 from adaptkit.models.statistics import all_reduce
 
 
 class Variables:
     """A module's trainable parameters, as the optimiser is to see them.
 
-    With ``variance_scaled``, a mixture's parameter is ``start + unit * variable``, where a mean's
-    unit is its standard deviation. Every other parameter is its own variable.
+    With ``variance_scaled``, a parameter among the emissions' ``step_units`` is
+    ``start + unit * variable``. Every other parameter is its own variable.
     """
 
     def __init__(self, module: nn.Module, variance_scaled: bool) -> None:
         units: dict[Tensor, Tensor | float] = {}
         for part in module.modules() if variance_scaled else ():
-            if isinstance(part, GaussianMixture):
-                units |= dict.fromkeys(part.parameters(), 1.0)
-                units[part.means] = part.variances.detach().sqrt()
+            units |= getattr(part, "step_units", dict)()
         self._parameters = {n: p for n, p in module.named_parameters() if p.requires_grad}
         if not self._parameters:
             raise InputError(f"{type(module).__name__} has no parameter that requires a gradient.")
@@ -50,17 +47,16 @@ class Variables:
         ]
         if processes.count() > 1:
             flat = all_reduce(torch.cat([gradient.flatten() for gradient in gradients]))
-            for own, total in zip(
-                gradients, flat.split([*map(torch.numel, gradients)]), strict=True
-            ):
-                own.copy_(total.view(own.shape))
+            totals = flat.split([*map(torch.numel, gradients)])
+            for gradient, total in zip(gradients, totals, strict=True):
+                gradient.copy_(total.view(gradient.shape))
         for (name, variable), gradient in zip(self._variables.items(), gradients, strict=True):
             unit = self._frames[name][1] if name in self._frames else 1.0
             variable.grad = gradient.mul_(factor * unit)
 
     def gradient_sums(self) -> Tensor:
         """One for each variable, which is finite if its gradient is."""
-        return torch.stack([each.grad.sum() for each in self.tensors if each.grad is not None])
+        return torch.stack([v.grad.sum() for v in self.tensors if v.grad is not None])
 
     def state_dict(self) -> dict[str, Tensor]:
         return {name: self._variables[name].detach() for name in self._frames}

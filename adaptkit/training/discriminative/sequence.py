@@ -19,10 +19,10 @@ from adaptkit.errors import InputError
 from adaptkit.features import Batch
 from adaptkit.language import Arc, Grammar
 from adaptkit.losses import MCELoss, SequenceLoss, WordMCELoss
-from adaptkit.models import AcousticModel, GaussianMixture
+from adaptkit.models import AcousticModel, GaussianStats
 from adaptkit.recognition import Recognizer
 from adaptkit.recognition.decoder import transcripts_of
-from adaptkit.training.data import Aligner, Alignments, observe
+from adaptkit.training.data import Alignments, CompiledTranscripts, observe
 from adaptkit.training.descent.gradient import GradientTrainer, Outcome
 from adaptkit.training.descent.gradient_step import MaskedLosses
 from adaptkit.training.discriminative.rivals import HeldOutErrors, RivalFinder
@@ -114,7 +114,7 @@ class SequenceTrainer:
                 is then trained on all the speech, for the chosen number of epochs.
             retune: Set the decoding weights anew.
         """
-        mixtures = isinstance(model.emissions, GaussianMixture) and isinstance(self.loss, MCELoss)
+        mixtures = GaussianStats in model.emissions.gathers and isinstance(self.loss, MCELoss)
         if not (self.by_word and mixtures and run.has_large_vocabulary):
             return self._refine(model, run, finish, retune, None)
         logger.info("The vocabulary is large, so the settings under by_word are used.")
@@ -231,7 +231,11 @@ class _Objective:
     """
 
     def __init__(
-        self, model: AcousticModel, loss: SequenceLoss, words: list[str], aligner: Aligner
+        self,
+        model: AcousticModel,
+        loss: SequenceLoss,
+        words: list[str],
+        aligner: CompiledTranscripts,
     ) -> None:
         self.model, self.loss, self.words = model, loss, words
         plain = Recognizer(model) if model.usage else aligner.recognizer(model)

@@ -7,7 +7,7 @@ from adaptkit.models import AcousticModel, Projection, TransformStats
 from adaptkit.models.mixtures import joined_batches
 from adaptkit.models.statistics import all_reduce
 from adaptkit.models.transforms import feature_transform
-from adaptkit.training.data import TRAINING_SPEAKERS, Alignments, observe
+from adaptkit.training.data import Alignments, observe
 
 # Frames beyond these tell little more about a rotation.
 _ROTATION_FRAMES = 300_000
@@ -54,7 +54,7 @@ def decorrelate(model: AcousticModel, alignments: Alignments) -> None:
     The means follow. The variances are stale until the next update.
     """
     mixture, projection = model.mixture, model.projection
-    assert projection is not None and TRAINING_SPEAKERS not in model.priors
+    assert projection is not None and model.training_transforms is None
     stats = TransformStats.zeros(mixture.num_features, model.device)
     own, step = mixture.blank_statistics(), _step(alignments, _ROTATION_FRAMES)
     parts = ((observe(model, b)[:, ::step], c[:, ::step]) for b, c, *_ in alignments)

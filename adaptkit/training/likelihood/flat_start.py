@@ -7,7 +7,7 @@ import torch
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 from torch import Tensor
 
-from adaptkit.features import Batch, FrontEnd
+from adaptkit.features import Batch, FeatureExtractor, FrontEnd
 from adaptkit.language import Lexicon
 from adaptkit.models import AcousticModel
 from adaptkit.models.estimation import update_mixture
@@ -22,7 +22,9 @@ _STEADY_SECONDS, _STEADY_RANGE, _STEADY_LEVEL = 0.75, 0.15, 0.7
 _SECONDS_PER_STATE, _FEWEST_STATES, _MOST_STATES = 0.035, 3, 30
 
 
-def word_lengths(front_end: FrontEnd, lexicon: Lexicon, data: TrainingData) -> dict[str, int]:
+def word_lengths(
+    front_end: FeatureExtractor, lexicon: Lexicon, data: TrainingData
+) -> dict[str, int]:
     """A number of states for each whole word that suits how long it takes to say.
 
     Each utterance's loud frames are shared among its words in proportion to the estimates so
@@ -41,7 +43,7 @@ def word_lengths(front_end: FrontEnd, lexicon: Lexicon, data: TrainingData) -> d
         total, count = all_reduce(torch.tensor(np.stack(sums), device=device)).cpu().numpy()
         return (total + 0.5 * prior) / (count + 0.5)
 
-    device = front_end.shift.device
+    device = front_end.device
     spelled = seconds = np.array([0.2 + 0.04 * len(word) for word in numbers])
     for _ in range(10):
         expected = np.bincount(owners, seconds[tokens], len(totals))
@@ -83,16 +85,22 @@ def _spread(states: Sequence[int], frames: int) -> np.ndarray:
     return np.take(states, np.arange(frames) * len(states) // max(frames, 1))
 
 
-def _loud_frames(front_end: FrontEnd, batch: Batch) -> list[np.ndarray]:
-    if front_end.energy == "none":
+def _loud_frames(front_end: FeatureExtractor, batch: Batch) -> list[np.ndarray]:
+    if front_end.energy_column is not None:
+        energies = list(batch.features[..., front_end.energy_column].cpu().numpy())
+    elif front_end.spectral:  # It was told to do without the energy.
         return [np.abs(np.linspace(-1, 1, size)) < 0.8 for size in batch.sizes]
+    else:
+        rate, hop = front_end.sample_rate, front_end.hop_seconds
+        meter = FrontEnd(rate, "fbank", max(hop, 0.025), hop, num_filters=1)
+        energies = [meter.static(u.load(rate)[None])[0][0, :, -1].numpy() for u in batch.utterances]
     masks = []
-    energies = batch.features[..., front_end.num_cepstra].cpu().numpy()
     for row, size in zip(energies, batch.sizes, strict=True):
         quiet = np.quantile(row[:size], 0.05)
         above, span = row[:size] - quiet, row[:size].max() - quiet
         loud = row[:size] >= quiet + _SPEECH_LEVEL * span
-        if front_end.normalization != "recursive":  # That one levels the energy of speech too.
+        # That normalisation levels the energy of speech too.
+        if front_end.arguments.get("normalization") != "recursive":
             loud &= ~_steady_background(above, span, front_end.hop_seconds)
         masks.append(loud)
     return masks

@@ -18,14 +18,14 @@ from adaptkit.models.mixtures import joined_batches
 from adaptkit.models.projection import SpeakerTransforms
 from adaptkit.models.transforms import choose_structure, feature_transform
 from adaptkit.progress import track
-from adaptkit.training.data import TRAINING_SPEAKERS, Aligned, Alignments
+from adaptkit.training.data import Aligned, Alignments
 from adaptkit.training.likelihood.feature_space import JOINED_FRAMES, frame_weights
 
 # A speaker's statistics take half a megabyte, so many speakers are done in several passes.
 _SPEAKERS_AT_ONCE = 500
 _FRAMES_PER_WEIGHT = 20.0
 # Frames beyond these tell little more about a speaker's transform.
-_SPEAKER_FRAMES = 15_000
+_SPEAKER_SECONDS = 150
 
 
 def enter_canonical_space(model: AcousticModel, alignments: Alignments) -> None:
@@ -55,7 +55,7 @@ def canonical_space(model: AcousticModel, alignments: Alignments) -> Iterator[No
 
 def forget_speakers(model: AcousticModel) -> None:
     """Undo :func:`normalize_speakers`."""
-    del model.priors[TRAINING_SPEAKERS]
+    del model.priors["training_speakers"]
 
 
 @torch.no_grad()
@@ -63,11 +63,9 @@ def normalize_speakers(model: AcousticModel, alignments: Alignments) -> None:
     """Fit each training speaker's fMLLR transform, which training then applies to their speech."""
     mixture, speakers = model.mixture, alignments.data.speakers
     transforms = SpeakerTransforms(speakers, mixture.num_features).to(model.device)
-    if TRAINING_SPEAKERS in model.priors:
-        earlier = model.priors[TRAINING_SPEAKERS]
-        assert isinstance(earlier, SpeakerTransforms)
+    if (earlier := model.training_transforms) is not None:
         transforms.transforms[[transforms.numbers[s] for s in earlier.numbers]] = earlier.transforms
-    model.priors[TRAINING_SPEAKERS] = transforms
+    model.priors["training_speakers"] = transforms
     for first in range(0, len(speakers), _SPEAKERS_AT_ONCE):
         totals = _speaker_statistics(model, alignments, speakers[first : first + _SPEAKERS_AT_ONCE])
         for speaker, stats in totals.items():
@@ -84,13 +82,13 @@ def _speaker_statistics(
 ) -> dict[str, TransformStats]:
     mixture, numbers = model.mixture, {speaker: n for n, speaker in enumerate(speakers)}
     totals = dict.fromkeys(speakers, TransformStats.zeros(mixture.num_features, model.device))
-    transforms = cast(SpeakerTransforms, model.priors[TRAINING_SPEAKERS])
-    hop, own = model.front_end.hop_seconds, alignments.data.seconds_by_speaker()
+    transforms = cast(SpeakerTransforms, model.training_transforms)
+    seconds = alignments.data.seconds_by_speaker()
 
     def thinned(aligned: Aligned) -> tuple[Tensor, Tensor, Tensor]:
         batch, columns, *_ = aligned
         names = [utterance.speaker for utterance in batch.utterances]
-        facts = [(numbers.get(s, -1), max(int(own[s] / hop / _SPEAKER_FRAMES), 1)) for s in names]
+        facts = [(numbers.get(s, -1), max(int(seconds[s] / _SPEAKER_SECONDS), 1)) for s in names]
         owners, steps = columns.new_tensor(facts)[:, :, None].unbind(1)
         times = torch.arange(columns.shape[1], device=model.device)
         owners = owners.where((columns >= 0) & (times % steps == 0), -1)

@@ -10,7 +10,7 @@ import numpy as np
 from adaptkit import processes
 from adaptkit.data import Corpus, change_speed
 from adaptkit.data.augmentation.degradation import Degraded, degrade
-from adaptkit.features import FeatureLoader, FrontEnd
+from adaptkit.features import FeatureExtractor, FeatureLoader
 from adaptkit.progress import track
 from adaptkit.training.networks.shared_rows import Shards, SharedRows
 
@@ -46,7 +46,7 @@ class Copies:
 
     def __init__(
         self,
-        front_end: FrontEnd,
+        front_end: FeatureExtractor,
         corpus: Corpus,
         speeds: Sequence[float],
         degraded: int = 0,

@@ -13,7 +13,7 @@ from torch import Tensor
 from adaptkit import processes
 from adaptkit.data import Corpus
 from adaptkit.devices import upload
-from adaptkit.features import FrontEnd
+from adaptkit.features import FeatureExtractor
 from adaptkit.features.frames import frame_mask
 from adaptkit.features.perturbation import perturb
 from adaptkit.models import AcousticModel
@@ -62,7 +62,7 @@ class Excerpts:
         tempo: Vary it too, which may drop a short visit.
     """
 
-    front_end: FrontEnd
+    front_end: FeatureExtractor
     frames: np.ndarray | Shards
     labels: np.ndarray | Shards
     stretches: Sequence[Stretch]
@@ -73,7 +73,7 @@ class Excerpts:
     label_starts: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
-        self._bounds = torch.tensor([0, *(each.size for each in self.stretches)]).cumsum(0)
+        self._bounds = torch.tensor([0, *(stretch.size for stretch in self.stretches)]).cumsum(0)
         given = self.label_starts
         self._label_starts = self._bounds[:-1] if given is None else torch.tensor(given).long()
 
@@ -81,23 +81,23 @@ class Excerpts:
         return self.batches
 
     def __getitem__(self, index: int) -> Example:
-        (rows, width), device = self.shape, self.front_end.scale.device
+        (rows, width), device = self.shape, self.front_end.device
         middles = torch.randint(int(self._bounds[-1]), (rows,))
         chosen = torch.searchsorted(self._bounds, middles, right=True) - 1
         starts, ends = self._bounds[chosen], self._bounds[chosen + 1]
-        own = [self.stretches[number] for number in chosen.tolist()]
+        drawn = [self.stretches[number] for number in chosen.tolist()]
         rates = (_STRETCH * (self.augment and self.tempo) * (2 * torch.rand(rows, 1) - 1)).exp()
         offsets = (rates * torch.arange(width)).long()
         firsts = (middles - offsets[:, -1] // 2).minimum(ends - 1 - offsets[:, -1]).maximum(starts)
         times = firsts[:, None] + offsets
         lengths = upload((times < ends[:, None]).sum(1), device)
         times = times.minimum(ends[:, None] - 1) - starts[:, None]
-        places = times + torch.tensor([each.start for each in own])[:, None]
+        places = times + torch.tensor([stretch.start for stretch in drawn])[:, None]
         features = upload(self.frames[places.numpy()], device).float()
         columns = upload(self.labels[(times + self._label_starts[chosen, None]).numpy()], device)
         features = perturb(features, self.front_end) if self.augment else features
         real = frame_mask(lengths, width)
-        speakers, speeds = [each.speaker for each in own], [each.speed for each in own]
+        speakers, speeds = [s.speaker for s in drawn], [s.speed for s in drawn]
         labeled = features * real[..., None], columns.long().where(real, -1)
         return Example(*labeled, lengths, speakers, upload(speeds, device, features.dtype))
 
@@ -142,17 +142,18 @@ class Examples(Excerpts):
         self.counts, speech = alignments.durations.frames, model.units.num_speech_columns
         pause = speech + int(self.counts[speech:].argmax()) if model.units.silences else -1
         frames = copies.add(u.id for aligned in alignments for u in aligned.batch.utterances)
-        labels, own = SharedRows(run.folder, np.int32), []
+        labels, placed = SharedRows(run.folder, np.int32), []
         for index, (batch, columns, *_) in enumerate(alignments):
             for utterance, row in zip(batch.utterances, columns.cpu().numpy(), strict=True):
                 for copy in copies[utterance.id] if row[0] >= 0 else ():
                     start = labels.append(copy.labels(row[row >= 0], pause))
-                    own.append((index, start, Stretch(*copy[:2], utterance.speaker, copy.speed)))
+                    placed.append((index, start, Stretch(*copy[:2], utterance.speaker, copy.speed)))
         # The processes' batches take turns.
-        every = sorted(chain(*processes.from_all(own)), key=lambda entry: entry[0])
+        every = sorted(chain(*processes.from_all(placed)), key=lambda entry: entry[0])
         total, ways = float(self.counts.sum()), processes.count() * accumulate
-        rows, width = sizes.batch_shape(run.corpus.seconds, total / ways)
-        rows = batch_size or rows
+        share = total * model.front_end.hop_seconds / ways
+        rows, seconds = sizes.batch_shape(run.corpus.seconds, share)
+        rows, width = batch_size or rows, model.front_end.frames(seconds)
         batches = max(math.ceil(total / width / rows), _FEWEST_BATCHES * ways)
         super().__init__(
             copies.front_end,

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import count
+from typing import cast
 
 import numpy as np
 import torch
@@ -13,9 +15,9 @@ from torch.optim.lr_scheduler import LambdaLR
 from adaptkit import processes
 from adaptkit.devices import upload
 from adaptkit.losses import LatticeFreeMMILoss
-from adaptkit.models import AcousticModel, HybridEmissions, SpeakerUnits, StateBigram
+from adaptkit.models import AcousticModel, HybridEmissions, StateBigram
 from adaptkit.training.descent.gradient import GradientTrainer
-from adaptkit.training.descent.gradient_step import MaskedLosses
+from adaptkit.training.descent.gradient_step import Batches, MaskedLosses
 from adaptkit.training.networks.examples import Example, Excerpts
 from adaptkit.training.run import TrainingRun
 
@@ -49,7 +51,7 @@ class Objective:
 
     Args:
         model: Its emissions are trained.
-        log_priors: ``(P,)``. They turn emissions into logits, unless those are ``HybridEmissions``.
+        log_priors: ``(P,)``. They turn emissions into logits, unless those give logits.
         half: Use bfloat16 on a CPU that has it. The trainer lowers the precision only on a GPU.
         anonymous: The share of rows at the origin instead of at their speaker's position. With
             ``None``, all are at the emissions' own position.
@@ -66,15 +68,15 @@ class Objective:
     ) -> None:
         self.emissions, self.log_priors = model.emissions, log_priors
         self.half = half and model.device.type == "cpu" and _cpu_has_bfloat16()
-        self.units = None if anonymous is None else SpeakerUnits.of(model)
+        self.units = None if anonymous is None else model.speaker_units
         self.anonymous = anonymous or 0.0
-        bigram = StateBigram.of(model)
-        self.loss = loss(bigram) if loss and bigram is not None else None
+        self.loss = loss(model.state_bigram) if loss and model.state_bigram else None
 
     def __call__(self, example: Example) -> MaskedLosses:
-        (features, columns, lengths, *_), emissions = example, self.emissions
-        if not isinstance(emissions, HybridEmissions):
-            return self._cross_entropy(emissions(features, lengths) + self.log_priors, columns)
+        (features, columns, lengths, *_), emissions = example, cast(HybridEmissions, self.emissions)
+        if not emissions.gives_logits:
+            logits = emissions(features, lengths) + self.log_priors  # Padding may score anything.
+            return self._cross_entropy(logits.where(columns[..., None] >= 0, 0), columns)
         positions, frames = self._positions(example), None
         if self.loss is None and emissions.step > 1:
             # The output layer costs the most, and the frames of one step teach much the same.
@@ -89,11 +91,8 @@ class Objective:
         return MaskedLosses(losses, lengths > 0)
 
     def _cross_entropy(self, logits: Tensor, columns: Tensor) -> MaskedLosses:
-        real = columns >= 0
-        if not isinstance(self.emissions, HybridEmissions):  # Its padding may score anything.
-            logits = logits.where(real[..., None], 0)
-        own = logits.log_softmax(2).gather(2, columns.clamp(min=0)[..., None])[..., 0]
-        return MaskedLosses(-own.to(self.log_priors), real)
+        right = logits.log_softmax(2).gather(2, columns.clamp(min=0)[..., None])[..., 0]
+        return MaskedLosses(-right.to(self.log_priors), columns >= 0)
 
     def _positions(self, example: Example) -> Tensor | None:
         if self.units is None:
@@ -122,6 +121,23 @@ def fit_network(
     excerpts.tempo = objective.loss is None
     parts = nn.ModuleList(filter(None, [objective.emissions, objective.units]))
     trainer.fit(parts, excerpts, objective, run, stage=stage)
+
+
+def tune(
+    weights: list[nn.Parameter], batches: Batches, objective: Callable, rate: float, seed: int
+) -> None:
+    """One short pass by this process alone, over which the learning rate rises and falls."""
+
+    def optimizer(variables: list[Tensor]) -> torch.optim.Optimizer:
+        adam, steps = torch.optim.Adam(variables, fused=True), count()
+        adam.register_step_pre_hook(
+            lambda *_: adam.param_groups[0].update(lr=one_cycle(next(steps), len(batches), rate))
+        )
+        return adam
+
+    trainer = GradientTrainer(optimizer=optimizer, epochs=1, clip=1.0, mixed_precision=False)
+    with processes.alone(), torch.enable_grad():
+        trainer.fit(nn.ParameterList(weights), batches, objective, stage="Fine-tuning", seed=seed)
 
 
 def count_state_bigram(excerpts: Excerpts, num_states: int) -> StateBigram:

@@ -10,7 +10,7 @@ import torch
 from adaptkit.checks import check_count, check_number
 from adaptkit.data import Corpus
 from adaptkit.errors import InputError
-from adaptkit.models import AcousticModel, GaussianMixture
+from adaptkit.models import AcousticModel, GaussianMixture, GaussianStats
 from adaptkit.models.estimation import map_covariances, map_means, map_weights
 from adaptkit.training.data import Alignments, accumulate, aligned_frames
 from adaptkit.training.descent.gradient import GradientTrainer
@@ -73,7 +73,7 @@ class FurtherRecipe(Recipe):
     def _fitted(self, first: AcousticModel, run: TrainingRun, corpus: Corpus) -> AcousticModel:
         shared = {id(part): part for part in (first.front_end, first.units, first.lexicon)}
         model = copy.deepcopy(first, shared)
-        if not isinstance(first.emissions, GaussianMixture):
+        if GaussianStats not in first.emissions.gathers:
             return self._hybrid().go_on(model, run, corpus)
         for _ in range(self.iterations):
             alignments = Alignments(model, run.data(model.front_end, corpus))

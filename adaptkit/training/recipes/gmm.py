@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from adaptkit.checks import check_count
 from adaptkit.data import Corpus
-from adaptkit.features import FrontEnd
+from adaptkit.features import FeatureExtractor, FrontEnd
 from adaptkit.language.units import Units
 from adaptkit.models import (
     AcousticModel,
@@ -54,7 +54,8 @@ class GMMRecipe(Recipe):
     Args:
         front_end: Makes the front end. Unless it sets ``sample_rate``, that is the corpus's
             lowest rate, up to 16 kHz.
-        states: In each unit. By default a phone has 3, and a whole word as many as suit its length.
+        states: In each unit. By default a phone has 3, or fewer if frames are further apart than
+            15 ms, and a whole word has as many as suit its length.
         silences: The states in each background model. Empty means no silence.
         tying: Makes phones depend on their neighbours. ``None`` keeps monophones.
         covariance: ``diagonal`` or ``full``.
@@ -67,7 +68,7 @@ class GMMRecipe(Recipe):
             instead. By default it is 4 from an hour of speech on, and 0 below that.
     """
 
-    front_end: Callable[..., FrontEnd] = FrontEnd
+    front_end: Callable[..., FeatureExtractor] = FrontEnd
     states: int | None = None
     silences: Sequence[int] = (3,)
     tying: StateTying | None = field(default_factory=partial(StateTying, backoff=None))
@@ -94,31 +95,33 @@ class GMMRecipe(Recipe):
             tying = sizes.filled(tying, backoff=0.0 if ample else 0.25, cross_word=ample)
         if all(len(run.lexicon[word][0]) == 1 for word in run.words):
             ample = False  # Whole words are never tied.
-        own = sizes.filled(self, context=4 if ample and tying else 0)
-        floor = _PROJECTED_FLOOR if own.context else 0.1
+        sized = sizes.filled(self, context=4 if ample and tying else 0)
+        floor = _PROJECTED_FLOOR if sized.context else 0.1
         frames = sizes.frames_per_gaussian(seconds)
         em = sizes.filled(self.em, frames_per_gaussian=frames, variance_floor=floor)
-        return replace(own, tying=tying, em=em)
+        return replace(sized, tying=tying, em=em)
 
     def develop(self, run: TrainingRun) -> AcousticModel:
         """A tuned model that has heard only ``run.rest``."""
-        own = self.sized(run)
-        if own.tying is None or all(len(run.lexicon[word][0]) == 1 for word in run.words):
-            model = own._grow(run.step("Flat start", partial(own._start, run)), run, own.iterations)
+        sized = self.sized(run)
+        if sized.tying is None or all(len(run.lexicon[word][0]) == 1 for word in run.words):
+            model = sized._grow(
+                run.step("Flat start", partial(sized._start, run)), run, sized.iterations
+            )
         elif sizes.is_ample(run.corpus.seconds):
-            work = partial(own._rebuild, own.tied_aligner(run), run)
+            work = partial(sized._rebuild, sized.tied_aligner(run), run)
             model = run.step("Tying states again", work)
         else:
-            work = partial(own.tie, own.aligner(run), run, own.context or None)
-            model = own._grow(run.step("Tying states", work), run, 0)
-        model = run.step("Durations", partial(own._fit_durations, model, run, final=False))
+            work = partial(sized.tie, sized.aligner(run), run, sized.context or None)
+            model = sized._grow(run.step("Tying states", work), run, 0)
+        model = run.step("Durations", partial(sized._fit_durations, model, run, final=False))
         return run.step("Decoding weights", partial(tune_weights, model, run))
 
     def finish(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
         """Go on, in place, with all the speech."""
-        own = self.sized(run)
-        model = run.step("All speakers", partial(own._iterate, model, run, run.corpus, True))
-        return run.step("Final pass", partial(own._fit_durations, model, run, final=True))
+        sized = self.sized(run)
+        model = run.step("All speakers", partial(sized._iterate, model, run, run.corpus, True))
+        return run.step("Final pass", partial(sized._fit_durations, model, run, final=True))
 
     def learn_to_adapt(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
         """The last step of any recipe for mixtures. It adds a prior, and changes nothing else."""
@@ -133,7 +136,7 @@ class GMMRecipe(Recipe):
         if self.states is None and all(lexicon[word] == ((word,),) for word in lexicon):
             lengths = word_lengths(front_end, lexicon, run.data(front_end, run.corpus))
         else:
-            usual = 3 if front_end.spectral else sizes.phone_states(front_end.hop_seconds)
+            usual = sizes.phone_states(front_end.hop_seconds)
             lengths = dict.fromkeys(lexicon.units, usual if self.states is None else self.states)
         units = Units(lengths, self.silences)
         mixture = GaussianMixture(units.num_columns, front_end.num_features, 1, self.covariance)
@@ -259,9 +262,9 @@ class GMMRecipe(Recipe):
         run.metrics.log("em", **self.em.iterate(model, data, split))
         return model
 
-    def _fit_front_end(self, run: TrainingRun) -> FrontEnd:
+    def _fit_front_end(self, run: TrainingRun) -> FeatureExtractor:
         if not getattr(getattr(self.front_end, "func", self.front_end), "spectral", True):
-            return run.fit_front_end(self.front_end())  # An encoder has a rate of its own.
+            return run.fit_front_end(self.front_end())  # It has a rate of its sized.
         given = {k: v for k, v in getattr(self.front_end, "keywords", {}).items() if v is not None}
         rate = given.get("sample_rate")
         if rate is None:

@@ -12,7 +12,7 @@ from torch import nn
 from adaptkit.checks import check_count
 from adaptkit.data import Corpus
 from adaptkit.errors import InputError
-from adaptkit.features import FrontEnd
+from adaptkit.features import FeatureExtractor, FrontEnd
 from adaptkit.models import (
     AcousticModel,
     DecodingWeights,
@@ -21,8 +21,7 @@ from adaptkit.models import (
     SpeakerUnits,
     TimeDelayNetwork,
 )
-from adaptkit.models.hybrid import SPEAKERS
-from adaptkit.models.state_bigram import STATE_BIGRAM
+from adaptkit.models.hybrid import is_emissions
 from adaptkit.training.descent.gradient import GradientTrainer
 from adaptkit.training.discriminative.rivals import held_out_error
 from adaptkit.training.discriminative.sequence import SequenceTrainer
@@ -132,7 +131,7 @@ class HybridRecipe(Recipe):
             model = self.remove_speakers(model, run)
         known = set(run.held_out.speakers) & set(run.rest.speakers)
         # With one or two voices, the model is most likely for those.
-        if STATE_BIGRAM in model.priors and run.grammar is None and len(known) > 2:
+        if model.state_bigram is not None and run.grammar is None and len(known) > 2:
             language = round(_LANGUAGE_FACTOR * model.weights.language, 2)
             model.weights = model.weights.replace(language=language)
         return model
@@ -143,8 +142,9 @@ class HybridRecipe(Recipe):
             self._emissions(3, 39, run)  # A wrong setting should show now, not after the mixtures.
         model = run.step("Network", partial(self._start, self.base.develop(run), run))
         model = run.step("Decoding weights", partial(tune_weights, model, run))
-        hybrid = isinstance(model.emissions, HybridEmissions)
-        if self.lattice_free is None or not (hybrid and run.has_large_vocabulary):
+        if self.lattice_free is None or not (
+            model.emissions.gives_logits and run.has_large_vocabulary
+        ):
             return model
         trial = run.step("Sequence training", partial(self._sequence_train, model, run))
         trial = run.step("Decoding weights", partial(tune_weights, trial, run))
@@ -182,7 +182,7 @@ class HybridRecipe(Recipe):
         if dimensions is None:
             dimensions = sizes.speaker_dimensions(len(run.corpus.speakers))
         try:
-            if issubclass(self._class, Emissions):
+            if is_emissions(self._class):
                 return self.network(num_states, num_features)  # type: ignore[return-value]
             return HybridEmissions(
                 num_states, num_features, self._network(run, spectral), dimensions
@@ -190,7 +190,7 @@ class HybridRecipe(Recipe):
         except TypeError as error:
             raise InputError(f"The network cannot be built: {error}.") from None
 
-    def _front_end(self, base: FrontEnd, run: TrainingRun) -> FrontEnd:
+    def _front_end(self, base: FeatureExtractor, run: TrainingRun) -> FeatureExtractor:
         keywords = getattr(self._network(run), "keywords", {})
         convolves = self._class is TimeDelayNetwork and keywords.get("channels")
         if not (convolves and base.spectral if self.filters is None else self.filters):
@@ -214,9 +214,9 @@ class HybridRecipe(Recipe):
         )
         model.silence_durations, model.usage = base.silence_durations, base.usage
         model.priors["durations"] = base.priors["durations"]
-        if isinstance(emissions, HybridEmissions) and len(emissions.position):
-            units = SpeakerUnits(run.rest.speakers, len(emissions.position))
-            model.priors[SPEAKERS] = units.to(run.device)
+        if emissions.adaptable().get("position"):
+            units = SpeakerUnits(run.rest.speakers, len(emissions.get_buffer("position")))
+            model.priors["speakers"] = units.to(run.device)
         examples = self._examples(base, front_end, run, run.rest)
         return self._train(model, examples, run, "network", later=False)
 
@@ -225,7 +225,7 @@ class HybridRecipe(Recipe):
         examples = self._examples(first, first.front_end, run, run.rest)
         model = copy.deepcopy(first, {id(first.front_end): first.front_end})
         bigram = count_state_bigram(examples, model.units.num_columns)
-        model.priors[STATE_BIGRAM], model.weights = bigram.to(run.device), _SEQUENCE_WEIGHTS
+        model.priors["state_bigram"], model.weights = bigram.to(run.device), _SEQUENCE_WEIGHTS
         return self._train(model, examples, run, "lattice_free", later=False)
 
     def _widen(self, model: AcousticModel, run: TrainingRun) -> AcousticModel:
@@ -237,9 +237,9 @@ class HybridRecipe(Recipe):
         parameters = dict(model.emissions.named_parameters())
         biases = [name for name in parameters if name.endswith("bias")]
         hidden = [name for name in biases if "output" not in name] or biases
-        if SPEAKERS not in model.priors or not hidden:
+        if model.speaker_units is None or not hidden:
             raise InputError("independent needs a network that has a speaker space and biases.")
-        del model.priors[SPEAKERS]
+        del model.priors["speakers"]
         frozen = [p for name, p in parameters.items() if p.requires_grad and name not in hidden]
         for parameter in frozen:
             parameter.requires_grad_(False)
@@ -249,7 +249,7 @@ class HybridRecipe(Recipe):
         return model
 
     def _examples(
-        self, aligning: AcousticModel, front_end: FrontEnd, run: TrainingRun, corpus: Corpus
+        self, aligning: AcousticModel, front_end: FeatureExtractor, run: TrainingRun, corpus: Corpus
     ) -> Examples:
         if self.degraded and not aligning.units.silences:
             raise InputError("degraded adds pauses, so it needs a model of silence.")
@@ -269,10 +269,10 @@ class HybridRecipe(Recipe):
         counts = examples.counts
         log_priors = (counts + _PRIOR_SMOOTHING * counts.mean()).log().log_softmax(0).float()
         trainer, stage_two = self.trainer, self.lattice_free or LatticeFreeTraining()
-        if STATE_BIGRAM in model.priors:
+        if model.state_bigram is not None:
             trainer, log_priors = stage_two.trainer, model.emissions.get_buffer("log_priors")
-        elif recount and isinstance(model.emissions, HybridEmissions):
-            model.emissions.log_priors.copy_(log_priors)
+        elif recount and model.emissions.gives_logits:
+            model.emissions.get_buffer("log_priors").copy_(log_priors)
         half = trainer.mixed_precision
         objective = Objective(model, log_priors, half, self.anonymous, stage_two.loss)
         epochs, rate = (_LATER_EPOCHS, _LATER_RATE) if later else (1.0, 1.0)
@@ -281,14 +281,14 @@ class HybridRecipe(Recipe):
 
 
 def _include(model: AcousticModel, corpus: Corpus) -> None:
-    if (units := SpeakerUnits.of(model)) is not None:
-        model.priors[SPEAKERS] = units.including(corpus.speakers)
+    if (units := model.speaker_units) is not None:
+        model.priors["speakers"] = units.including(corpus.speakers)
 
 
 def _better(model: AcousticModel, trial: AcousticModel, run: TrainingRun) -> AcousticModel:
     if not run.held_out:
         return trial
-    before, after = (100 * held_out_error(each, run) for each in (model, trial))
+    before, after = (100 * held_out_error(rival, run) for rival in (model, trial))
     run.metrics.log("lattice_free_kept", before=before, after=after)
     if after >= before:
         logger.warning("Sequence training did not help on held-out speech: skipped.")

@@ -31,7 +31,7 @@ def front_end_settings(seconds: float, sample_rate: int, given: dict[str, Any]) 
 
 
 def phone_states(hop_seconds: float) -> int:
-    """At an encoder's frame rate, so many that a phone may be as short as about 40 ms."""
+    """So many that a phone may be as short as about 40 ms."""
     return min(max(round(0.04 / hop_seconds), 1), 3)
 
 
@@ -58,11 +58,11 @@ def speaker_dimensions(speakers: int) -> int:
     return min(max(round(4 * math.sqrt(speakers)), 8), 128)
 
 
-def batch_shape(seconds: float, frames: float) -> tuple[int, int]:
-    """A network's rows and their length, for a corpus of which this process has ``frames``."""
+def batch_shape(seconds: float, share: float) -> tuple[int, float]:
+    """A network's rows and their seconds, for a corpus of which this process has ``share`` s."""
     if is_ample(seconds):
-        return 24, 180
-    return min(max(round(frames / 120 / 100), 4), 64), 120  # About 100 batches an epoch.
+        return 24, 1.8
+    return min(max(round(share / 1.2 / 100), 4), 64), 1.2  # About 100 batches an epoch.
 
 
 def filled(settings: Settings, **values: Any) -> Settings:

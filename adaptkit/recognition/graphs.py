@@ -1,0 +1,114 @@
+"""Building the graphs that a decoder searches."""
+
+from collections.abc import Sequence
+from functools import lru_cache, partial
+
+import numpy as np
+
+from adaptkit.errors import InputError
+from adaptkit.language import Grammar
+from adaptkit.language.grammars.grammar_files import default_grammar
+from adaptkit.language.graphs.compiler import WordGraph, compile_grammar
+from adaptkit.language.graphs.transcript_cache import TranscriptCache
+from adaptkit.models import AcousticModel, DecodingWeights
+from adaptkit.recognition.lattice import FirstPass, Lattice
+
+Transcripts = Sequence[Sequence[str]]
+# What each item of a batch may say: one transcript, or anything in its lattice.
+Constraints = Sequence[Sequence[str] | Lattice]
+
+
+class Compiled:
+    """The graphs of a model's words so far. Adaptation changes neither the words nor the units."""
+
+    def __init__(self, model: AcousticModel) -> None:
+        model = model.adapted({})  # It keeps the words that it has now.
+        build = partial(
+            compile_grammar, lexicon=model.lexicon, units=model.units, usage=model.usage
+        )
+        self.default_grammar = lru_cache(1)(partial(default_grammar, model.grammar, model.lexicon))
+        self.grammar = lru_cache(1)(build)
+        self.first_pass = lru_cache(1)(partial(FirstPass.beyond, model=model))
+        self.transcript = TranscriptCache(lambda said: build(Grammar.sequence(said)))
+        self.others = lru_cache(1)(
+            lambda grammar: TranscriptCache(lambda said: build(grammar.without(said)))
+        )
+
+
+class GraphBuilding:
+    """The part of a :class:`Decoder` that gives graphs, under its grammar and its weights."""
+
+    model: AcousticModel
+    weights: DecodingWeights
+    _compiled: Compiled
+    _grammar: Grammar | None
+
+    @property
+    def grammar(self) -> Grammar:
+        # The default comes late, since alignment needs none.
+        return self._compiled.default_grammar() if self._grammar is None else self._grammar
+
+    @grammar.setter
+    def grammar(self, grammar: Grammar) -> None:
+        self._grammar = grammar
+
+    @property
+    def compiled(self) -> WordGraph:
+        """The grammar's graph with its own weights."""
+        return self._compiled.grammar(self.grammar)
+
+    @property
+    def graph(self) -> WordGraph:
+        """The same under the decoding weights."""
+        return self._weighted(self.compiled)
+
+    def graphs(self, transcripts: Constraints | None) -> list[WordGraph]:
+        """A graph for each lattice or transcript; or else the grammar's one graph.
+
+        A transcript's has no weights but those of the model's ``usage``.
+        """
+
+        def graph(allowed: Sequence[str] | Lattice) -> WordGraph:
+            if isinstance(allowed, Lattice):
+                return self._weighted(allowed.graph)
+            plain = self._compiled.transcript(self.spell(allowed))
+            return plain.weighted(self.weights.language, 0) if self.model.usage else plain
+
+        return [self.graph] if transcripts is None else list(map(graph, transcripts))
+
+    def others(self, words: Sequence[str]) -> WordGraph:
+        """``graph`` without one transcript."""
+        return self._weighted(self._compiled.others(self.grammar)(self.spell(words)))
+
+    def columns(self, transcripts: Constraints) -> np.ndarray:
+        """``(B, P)`` bool: the states that each item's graph has, for ``model.score``."""
+        wanted = np.zeros((len(transcripts), self.model.units.num_columns), bool)
+        for row, words in zip(wanted, self.graphs(transcripts), strict=True):
+            row[words.graph.columns.numpy()] = True
+        return wanted
+
+    def spell(self, words: Sequence[str]) -> tuple[str, ...]:
+        """The words as the lexicon spells them."""
+        found = [self.model.lexicon.find(word) for word in words]
+        if None in found:
+            raise InputError(f"The lexicon lacks the word {words[found.index(None)]!r}.")
+        return tuple(filter(None, found))
+
+    def language_score(self, words: Sequence[str]) -> float:
+        """What the grammar's graph adds to a string's score; ``-inf`` if it lacks the string."""
+        if (log_probability := self.grammar.log_probability(self.spell(words))) == -np.inf:
+            return log_probability
+        return self.weights.language * log_probability - self.weights.insertion_penalty * len(words)
+
+    def misfit(self, words: Sequence[str], frames: int) -> str:
+        """Say why a transcript has no alignment to this many frames."""
+        units, lexicon, hop = self.model.units, self.model.lexicon, self.model.front_end.hop_seconds
+        needed = sum(min(len(units.columns(p)) for p in lexicon[w]) for w in self.spell(words))
+        if frames < (needed or min(units.silences, default=0)):
+            return (
+                f"too short for its transcript: {frames * hop:.2f} s, {needed * hop:.2f} s needed"
+            )
+        return "its transcript cannot fit within the model's duration limits"
+
+    def _weighted(self, graph: WordGraph) -> WordGraph:
+        return graph.weighted(self.weights.language, self.weights.insertion_penalty)

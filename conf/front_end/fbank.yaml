@@ -1,0 +1,2 @@
+# Log mel filter banks.
+kind: fbank

@@ -1,0 +1,2 @@
+# LPC cepstra.
+kind: lpc

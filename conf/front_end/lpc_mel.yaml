@@ -1,0 +1,2 @@
+# LPC mel-cepstra.
+kind: lpc_mel

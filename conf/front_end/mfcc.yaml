@@ -1,0 +1,2 @@
+# Mel cepstra.
+kind: mfcc
