@@ -88,6 +88,12 @@ def upload(
     return (pinned(tensor, device) if leaves else tensor).to(device, non_blocking=leaves)
 
 
+def cpu_has_bfloat16() -> bool:
+    # Older versions of torch cannot tell.
+    known: dict = getattr(torch.cpu, "get_capabilities", dict)()
+    return bool(known.get("avx512_bf16") or known.get("amx_bf16"))
+
+
 def pinned(tensor: Tensor, device: torch.device) -> Tensor:
     """A CPU tensor in memory that ``device`` can read while the host goes on."""
     plain = type(tensor) is Tensor and not torch.compiler.is_compiling()

@@ -50,7 +50,7 @@ def wait_for_all() -> None:
 
 @contextmanager
 def alone() -> Iterator[None]:
-    """A context for work that is this process's value, such as adapting to one of its speakers."""
+    """A context for work that is this process's own, such as adapting to one of its speakers."""
     token = _alone.set(True)
     try:
         yield

@@ -12,7 +12,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-model: ???                # english, or the folder that `adaptkit train` wrote
+model: ???                # english, a CTC checkpoint as OWNER/NAME, or a folder of either kind
 data: null                # The microphone. Or a file, or - for a pipe of any audio format
 rate: 16000               # Of a pipe with no header, which has mono 16-bit little-endian samples
 grammar: null             # An ARPA or JSGF file. By default the model's own, or else a word loop
@@ -34,3 +34,5 @@ guess_unknown: false      # Guess the grammar's words that the lexicon lacks. Se
 encoding: null            # The code page of text files that are not Unicode, such as cp1252
 allow: []                 # Your own classes or modules that the model may import
 device: auto              # cpu, cuda or cuda:1. auto is a GPU if there is one
+language: null            # Which of a checkpoint's adapters to use, such as fra for MMS
+precision: float32        # fast runs a checkpoint in bfloat16 or int8, whichever suits the device

@@ -15,7 +15,7 @@ data: ???                 # Transcribed speech: a manifest with audio, text and 
 speaker: null             # Whose speech it all is, whatever its files and folders say
 out: ???                  # The folder to save the model in
 model: null               # Start from this one, or english, to fit it to a new group of speakers
-lexicon: null             # Lines of WORD PHONE ..., or english. Without one, words are whole units
+lexicon: null             # Lines of WORD PHONE ..., english, or letters. By default words are whole
 grammar: null             # Tune the decoding weights for this ARPA or JSGF file, instead of for any
 held_out: null            # The speakers to tune on, as [anna,boris]. By default a few are drawn
 extra_lexicon: null       # More pronunciations, such as corrected guesses. They win over the rest

@@ -10,7 +10,7 @@ from adaptkit.cli.settings import Record
 from adaptkit.data import Corpus, read_corpus
 from adaptkit.data.formats.entries import AUDIO_SUFFIXES, DEFAULT_SPEAKER, some
 from adaptkit.errors import InputError
-from adaptkit.language import Grammar, Lexicon, read_grammar, read_lexicon
+from adaptkit.language import Grammar, Letters, Lexicon, read_grammar, read_lexicon
 from adaptkit.language.lexicons.additions import extend_lexicon
 from adaptkit.language.lexicons.reading_aloud import Reader
 from adaptkit.models import AcousticModel, Profile, load_profiles
@@ -27,6 +27,8 @@ class ModelSettings(Record):
     model: Path | None = None
     allow: Sequence[str] | str = ()
     device: str = "auto"
+    language: str | None = None
+    precision: str = "float32"
 
     def open(self) -> AcousticModel:
         if self.model is None:
@@ -36,7 +38,13 @@ class ModelSettings(Record):
                 f"{self.model} is a file. Give model= the folder that `adaptkit train` wrote."
             )
         allow = [self.allow] if isinstance(self.allow, str) else self.allow
-        return AcousticModel.load(self.model, processes.join(self.device), allow)
+        return AcousticModel.load(
+            self.model,
+            processes.join(self.device),
+            allow,
+            language=self.language,
+            precision=self.precision,
+        )
 
 
 @dataclass(frozen=True)
@@ -62,6 +70,8 @@ class WordSettings(Record):
         """Give the model these words, and save in ``guesses`` any that had to be guessed."""
         saved, grammar = model.lexicon, self.read_grammar()
         lexicon = self.read_lexicon() or saved
+        if isinstance(lexicon, Letters) and not lexicon.alphabet:
+            lexicon = saved if isinstance(saved, Letters) else Letters(model.units.lengths)
         said = [word for u in Reader(lexicon).spoken(transcribed or ()) for word in u.words or ()]
         model.lexicon = extend_lexicon(
             lexicon,

@@ -8,6 +8,7 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from adaptkit.errors import InputError
+from adaptkit.hub import names_checkpoint
 
 _PATH_KEYS = {
     "baseline",
@@ -60,6 +61,8 @@ def for_hydra(words: Sequence[str]) -> list[str]:
             settings.append(f"{key}={_paths(key, value, sweep)}")
         elif key in ("encoding", "speaker") and value.isdigit():
             settings.append(f"{key}='{value}'")
+        elif key == "front_end" and ("/" in value or names_checkpoint(value)):
+            settings += ["front_end=encoder", f"front_end.encoder={_paths(key, value, sweep)}"]
         elif key.lstrip("+").startswith("front_end."):  # Its choices list only what differs.
             settings.append(f"++{word.lstrip('+')}")
         else:

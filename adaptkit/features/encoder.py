@@ -16,6 +16,8 @@ from adaptkit.errors import InputError
 from adaptkit.features.extractor import FeatureExtractor
 from adaptkit.features.frames import frame_mask
 from adaptkit.features.front_end import FrontEnd
+from adaptkit.features.hub_encoder import HubEncoder
+from adaptkit.hub import names_checkpoint
 
 # The frames that an encoder may gain or lose at the ends, and those by which its rate is checked.
 _EDGE_FRAMES, _PROBE_FRAMES = 4, 100
@@ -27,12 +29,14 @@ class EncoderFrontEnd(FrontEnd):
     """A frozen encoder's outputs, cut down by PCA, take the place of the cepstra.
 
     Args:
-        encoder: The name of a bundle in ``torchaudio.pipelines``, whose weights stay in torch's
-            cache. Or a module's class or a ``partial`` of one, which maps ``(1, samples)`` to
-            ``(1, frames, size)``, and whose weights are saved with the model.
-        sample_rate: The encoder's, in hertz; a bundle knows its front_end.
+        encoder: A Transformers checkpoint, as ``OWNER/NAME`` or a folder, or the name of a bundle
+            in ``torchaudio.pipelines``. Their weights stay where they are. Or a module's class or
+            a ``partial`` of one, which maps ``(1, samples)`` to ``(1, frames, size)``, and whose
+            weights are saved with the model.
+        sample_rate: The encoder's, in hertz; one that is named knows its own.
         hop_seconds: The time between its frames.
-        layer: Which of a bundle's transformer layers to take, from 1; by default the last.
+        layer: Which transformer layer to take, from 1. By default it is a bundle's last, and one
+            from the middle of a checkpoint.
         dimensions: Principal components kept, if the encoder has as many. ``None`` keeps all.
         normalization, deltas: As for :class:`FrontEnd`.
     """
@@ -61,7 +65,13 @@ class EncoderFrontEnd(FrontEnd):
             )
         if layer is not None and self._name is None:
             raise InputError("layer is for a bundle. Have your own module give the layer you want.")
-        rate = sample_rate if self._name is None else int(_bundle(self._name).sample_rate)
+        rate, self._from_hub = sample_rate, isinstance(encoder, str) and _is_on_hub(encoder)
+        if self._from_hub:
+            hub = _hub_encoder(self._name, layer, torch.device("cpu"))
+            rate, hop_seconds = hub.sample_rate, hub.hop / hub.sample_rate
+            self.arguments.update(encoder=hub.name, layer=hub.layer)
+        elif self._name is not None:
+            rate = int(_bundle(self._name).sample_rate)
         # The energy comes from the waveform, for the flat start and for telling speech.
         shape = {"window_seconds": max(hop_seconds, 0.025), "hop_seconds": hop_seconds}
         settings: dict[str, Any] = shape | {"normalization": normalization, "deltas": deltas}
@@ -87,7 +97,10 @@ class EncoderFrontEnd(FrontEnd):
 
     @property
     def static_settings(self) -> dict[str, Any]:
-        encoder = self._name or repr(self.encoder), self._layer
+        encoder = (
+            self.arguments["encoder"] if self._name else repr(self.encoder),
+            self.arguments["layer"],
+        )
         made = getattr(self.arguments["encoder"], "keywords", None)
         return {"encoder": encoder, "made": made, "grid": (self.sample_rate, self.hop)}
 
@@ -127,6 +140,8 @@ class EncoderFrontEnd(FrontEnd):
         return super()._weigh(torch.cat([reduced, static[..., -1:]], 2), lengths)
 
     def _module(self) -> nn.Module:
+        if self._from_hub:
+            return _hub_encoder(self._name, self._layer, self.device)
         if self.encoder is None:
             return _pretrained(self._name, self.shift.device)
         return self.encoder
@@ -135,7 +150,7 @@ class EncoderFrontEnd(FrontEnd):
     def extract(self, waveform: Tensor) -> Tensor:
         module: Any = self._module()
         inputs = waveform[None].to(self.shift)
-        if self._name is None:
+        if self._name is None or self._from_hub:
             outputs = module(inputs)
         else:
             try:
@@ -146,6 +161,16 @@ class EncoderFrontEnd(FrontEnd):
         if first.dim() != 3 or len(first) != 1:
             raise InputError(f"An encoder must give (1, frames, size), not {tuple(first.shape)}.")
         return first[0].to(waveform)
+
+
+def _is_on_hub(name: str) -> bool:
+    return "/" in name or names_checkpoint(name)
+
+
+@lru_cache(2)
+def _hub_encoder(name: str, layer: int | None, device: torch.device) -> HubEncoder:
+    """Shared by every copy of a model, and by none of its checkpoints."""
+    return HubEncoder(name, layer).to(device)
 
 
 def _bundle(name: str) -> Any:
@@ -179,7 +204,8 @@ def _check_bundle(
 ) -> None:
     saved = state.get(f"{prefix}encoder_digest", front_end.encoder_digest)
     if front_end.encoder is None and saved.tolist() != front_end.encoder_digest.tolist():
+        cure = f"Delete them from {torch.hub.get_dir()} to fetch them again."
         raise InputError(
-            f"The weights of {front_end.arguments['encoder']} in {torch.hub.get_dir()} are not "
-            "those that the model was trained on. Delete them to fetch them again."
+            f"The weights of {front_end.arguments['encoder']} are not those that the model was "
+            f"trained on. {'Restore them.' if front_end._from_hub else cure}"
         )

@@ -4,6 +4,7 @@ from adaptkit.language.grammars.class_bigram import ClassBigram
 from adaptkit.language.grammars.grammar import Arc, Grammar
 from adaptkit.language.grammars.grammar_files import read_grammar
 from adaptkit.language.lexicons.guessing import guess_pronunciations
+from adaptkit.language.lexicons.letters import Letters
 from adaptkit.language.lexicons.lexicon import Lexicon, check_vocabulary, read_lexicon
 from adaptkit.language.ngrams.estimation import estimate_arpa
 from adaptkit.language.ngrams.ngram import NGram
@@ -14,6 +15,7 @@ __all__ = [
     "Arc",
     "ClassBigram",
     "Grammar",
+    "Letters",
     "Lexicon",
     "NGram",
     "Units",

@@ -1,7 +1,7 @@
 """The inventory of HMM states: which column scores each state of each unit."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from adaptkit.errors import InputError
 
@@ -14,8 +14,28 @@ PLACES = ("inner", "first", "last", "only")
 SIDES = ("left", "right", "place")
 """What a tree can ask about: a neighbour, or the unit's place."""
 
+ANY_WORD, UNKNOWN_WORD = SPELT_BY_SOUND = "<any word>", "<unknown word>"
+"""Under CTC's topology, words that are whichever letters fit best. Those of the second cost."""
+
 # A leaf is None. A question is {"side": one of SIDES, "units": [...], "yes": ., "no": .}.
 Tree = dict[str, Any] | None
+
+
+class CTCColumns(NamedTuple):
+    """The columns after those of the letters, under CTC's topology.
+
+    Attributes:
+        blank: Inside a word.
+        any_letter, unknown_letter: The best letter of each frame, as it is and less a cost.
+        pause: The blank again, between words.
+        delimiter: The token that must come between words, if there is one.
+    """
+
+    blank: int
+    any_letter: int
+    unknown_letter: int
+    pause: int
+    delimiter: int | None
 
 
 class Units:
@@ -29,6 +49,8 @@ class Units:
         trees: For context-dependent units, one decision tree for each state, which asks about
             the neighbouring units. Every context reaches a leaf, seen or not.
         cross_word: Whether a word's first and last units see those of the words beside it.
+        topology: ``left_to_right``, or ``ctc``. Then each unit has one state, a blank may follow
+            it, and ``silences`` is ``(1, 1)`` with a word delimiter or else ``(1,)``.
 
     Attributes:
         names: The unit of each column; empty for silence.
@@ -43,12 +65,16 @@ class Units:
         silences: Sequence[int] = (3,),
         trees: Mapping[str, Sequence[Tree]] | None = None,
         cross_word: bool = False,
+        topology: str = "left_to_right",
     ) -> None:
+        plain = set(lengths.values()) == {1} and list(silences) in ([1], [1, 1]) and not trees
+        if topology != "left_to_right" and not (topology == "ctc" and plain and not cross_word):
+            raise InputError("topology must be left_to_right, or ctc with one state for each unit.")
         if min([*lengths.values(), *silences], default=0) < 1:
             raise InputError("There must be at least one unit, and each needs at least one state.")
         self.lengths, self.silences = dict(sorted(lengths.items())), tuple(silences)
         self.trees = {unit: list(roots) for unit, roots in (trees or {}).items()}
-        self.cross_word = cross_word
+        self.cross_word, self.is_ctc = cross_word, topology == "ctc"
         self.names: list[str] = []
         self.positions: list[int] = []
         self._first: dict[tuple[str, int], int] = {}
@@ -57,6 +83,8 @@ class Units:
                 self._first[unit, position] = len(self.names)
                 self.names += [unit] * _count_leaves(tree)
                 self.positions += [position] * _count_leaves(tree)
+        self.names += [""] * 3 * self.is_ctc
+        self.positions += [0] * 3 * self.is_ctc
         self.num_speech_columns = len(self.names)
         self.silence_columns: list[list[int]] = []
         for length in self.silences:
@@ -71,9 +99,24 @@ class Units:
     def num_columns(self) -> int:
         return len(self.names)
 
+    @property
+    def ctc(self) -> CTCColumns:
+        pause = self.num_speech_columns
+        return CTCColumns(
+            pause - 3, pause - 2, pause - 1, pause, pause + 1 if self.silences[1:] else None
+        )
+
+    def ctc_column(self, unit: str) -> int:
+        if unit in SPELT_BY_SOUND:
+            return self.ctc.any_letter + SPELT_BY_SOUND.index(unit)
+        return self._first[unit, 0]
+
     def columns(self, pronunciation: Sequence[str]) -> list[int]:
-        """The column of each state of a word between pauses, in order."""
+        """The column of each state of a word between pauses, in order, less optional blanks."""
         key = tuple(pronunciation)
+        if self.is_ctc:
+            pairs = zip(key, ("", *key), strict=False)
+            return [c for a, b in pairs for c in [self.ctc.blank] * (a == b) + [self.ctc_column(a)]]
         if key not in self._spelled:
             self._spelled[key] = [c for unit in _in_context(key) for c in self.states(*unit)]
         return self._spelled[key]
@@ -86,8 +129,13 @@ class Units:
 
     def to_dict(self) -> dict[str, Any]:
         """The constructor's arguments as JSON values."""
-        values = {"lengths": self.lengths, "silences": list(self.silences), "trees": self.trees}
+        values: dict[str, Any] = {
+            "lengths": self.lengths,
+            "silences": list(self.silences),
+            "trees": self.trees,
+        }
         # The fingerprints of earlier models must stay as they are.
+        values |= {"topology": "ctc"} if self.is_ctc else {}
         return values | {"cross_word": True} if self.cross_word else values
 
     def column(self, unit: str, position: int, left: str, right: str, place: str = "inner") -> int:

@@ -16,10 +16,13 @@ from torch import Tensor, nn
 from adaptkit.devices import checked_device
 from adaptkit.errors import InputError
 from adaptkit.features import FeatureExtractor
-from adaptkit.language import Lexicon
+from adaptkit.features.waveform import WaveformFrames
+from adaptkit.hub import names_checkpoint
+from adaptkit.language import Letters, Lexicon
 from adaptkit.language.lexicons.usage import WordUsage
 from adaptkit.language.units import Units
 from adaptkit.models import storage
+from adaptkit.models.ctc import CTCEmissions
 from adaptkit.models.durations import Durations, GeometricDurations
 from adaptkit.models.emissions import Emissions
 from adaptkit.models.mixtures import GaussianMixture
@@ -64,6 +67,12 @@ class DecodingWeights:
     def replace(self, **changes: float) -> Self:
         """The same weights but for those named."""
         return replace(self, **changes)
+
+
+CTC_WEIGHTS = DecodingWeights(
+    language=1.0, insertion_penalty=0.0, duration=0.0, posterior_scale=1.0
+)
+"""For any checkpoint, whose scores are log posteriors. ``experiments.checkpoint`` tunes them."""
 
 
 @dataclass
@@ -271,6 +280,7 @@ class AcousticModel(nn.Module):
         description = {
             "units": self.units.to_dict(),
             "lexicon": storage.describe_lexicon(self.lexicon),
+            "alphabet": getattr(self.lexicon, "alphabet", None),
             "usage": self.usage and vars(self.usage),
             "grammar": self.grammar,
             "overhang": self.overhang,
@@ -286,22 +296,49 @@ class AcousticModel(nn.Module):
         folder: str | Path,
         device: torch.device | str = "cpu",
         allow: Iterable[str | type] = (),
+        *,
+        language: str | None = None,
+        precision: str = "float32",
     ) -> Self:
         """Read a model.
 
         Args:
             folder: Written by :meth:`save`. ``english`` is the ready model, unless a folder has
-                that name.
+                that name. Or a Transformers CTC checkpoint: its folder, or its name on the
+                Hugging Face Hub as ``OWNER/NAME`` or ``OWNER/NAME@REVISION``.
             device: Where to put it.
             allow: Your own classes that the model may use, or their dotted names, or the names
                 of their modules. Nothing else that the file names is imported.
+            language: Chooses among a checkpoint's adapters, as ``fra`` does for MMS.
+            precision: ``fast`` runs a checkpoint in ``bfloat16`` or ``int8``, whichever suits.
         """
-        folder, allowed = storage.model_folder(folder), list(allow)
+        folder, device = storage.model_folder(folder), checked_device(device)
+        if not (folder / storage.DESCRIPTION).is_file() and names_checkpoint(folder):
+            model = cls._of_checkpoint(CTCEmissions(str(folder), language))
+        elif language is not None:
+            raise InputError(f"language= is for a checkpoint with adapters, and {folder} is none.")
+        else:
+            model = cls._read(folder, list(allow))
+        model.to(device).eval().emissions.set_precision(precision)
+        return model
+
+    @classmethod
+    def _of_checkpoint(cls, emissions: CTCEmissions) -> Self:
+        front_end = WaveformFrames(emissions.sample_rate, emissions.hop / emissions.sample_rate)
+        units, tokens = emissions.units, emissions.units.lengths
+        if emissions.spells:
+            return cls(front_end, units, Letters(tokens), emissions, weights=CTC_WEIGHTS)
+        # Until it is given a lexicon, each phone is a word, and the best path is the greedy one.
+        phones = Lexicon({token: [[token]] for token in tokens})
+        return cls(front_end, units, phones, emissions, weights=CTC_WEIGHTS)
+
+    @classmethod
+    def _read(cls, folder: Path, allowed: list[str | type]) -> Self:
         description, tensors = storage.read_model(folder)
         with storage.rebuilding(folder):
             model = cls(
                 units=Units(**description["units"]),
-                lexicon=storage.build_lexicon(description["lexicon"]),
+                lexicon=storage.build_lexicon(description["lexicon"], description.get("alphabet")),
                 weights=DecodingWeights(**description["weights"]),
                 **{name: storage.build(description[name], allowed) for name in _PARTS},
             )
@@ -313,7 +350,7 @@ class AcousticModel(nn.Module):
             model.overhang = tuple(description.get("overhang", (0, 0)))
             model.speaker_transform = tensors.get("speaker_transform")
             model.load_state_dict(tensors, assign=True)
-        return model.to(checked_device(device)).eval()
+        return model
 
 
 _PARTS = ("front_end", "projection", "emissions", "durations")

@@ -1,11 +1,13 @@
 """The base class of everything that scores frames."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from adaptkit.component import Component
+from adaptkit.errors import InputError
 from adaptkit.models.statistics import Statistics
 
 
@@ -80,3 +82,12 @@ class Emissions(Component):
     def step_units(self) -> dict[Tensor, Tensor | float]:
         """The parameters that a ``variance_scaled`` descent moves in other units, with those."""
         return {}
+
+    def language_model(self) -> Path | None:
+        """An ARPA file that came with the emissions, to be the default grammar."""
+        return None
+
+    def set_precision(self, precision: str) -> None:
+        """Give up a little accuracy for speed, in place."""
+        if precision != "float32":
+            raise InputError("precision= is for a pretrained checkpoint. Leave it out.")

@@ -19,10 +19,10 @@ from adaptkit.component import Component
 from adaptkit.data.sources.english import ENGLISH
 from adaptkit.errors import InputError
 from adaptkit.files import atomic_folder
-from adaptkit.language import Lexicon
+from adaptkit.language import Letters, Lexicon
 from adaptkit.language.lexicons.lexicon import english_lexicon
 
-VERSIONS = {"adaptkit-model": 2, "adaptkit-profile": 1}
+VERSIONS = {"adaptkit-model": 3, "adaptkit-profile": 1}
 DESCRIPTION, WEIGHTS = "model.json", "model.safetensors"
 # Training leaves these beside a model. They go when the model is replaced.
 _OWN_FILES = {DESCRIPTION, WEIGHTS, "metrics.csv", "tensorboard", ".DS_Store"}
@@ -87,9 +87,12 @@ def describe_lexicon(lexicon: Lexicon) -> dict[str, Any]:
     return {word: "\t".join(map(" ".join, variants)) for word, variants in lexicon.items()}
 
 
-def build_lexicon(entries: dict[str, Any] | str) -> Lexicon:
+def build_lexicon(entries: dict[str, Any] | str, alphabet: list[str] | None = None) -> Lexicon:
     """The inverse of :func:`describe_lexicon`. Version 1 has lists, and the ready model a name."""
-    return english_lexicon() if entries == ENGLISH else Lexicon(_Spelled(cast(dict, entries)))
+    if entries == ENGLISH:
+        return english_lexicon()
+    spelled = _Spelled(cast(dict, entries))
+    return Lexicon(spelled) if alphabet is None else Letters(alphabet, spelled)
 
 
 class _Spelled(UserDict[str, Any]):

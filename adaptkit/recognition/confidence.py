@@ -1,11 +1,13 @@
 """How sure the recogniser is of each word."""
 
 from dataclasses import replace
+from itertools import groupby
 
 import torch
 from torch import Tensor
 
 from adaptkit.language.graphs.compiler import WordGraph
+from adaptkit.language.units import SPELT_BY_SOUND, Units
 from adaptkit.models import AcousticModel, DecodingWeights
 from adaptkit.models.durations import mean_durations
 from adaptkit.recognition.filler import Table
@@ -43,9 +45,14 @@ def with_posteriors(
         (posteriors,) = torch.autograd.grad(total.sum(), scores)
     by_word = posteriors.new_zeros(scores.shape[1], len(numbers) + 2)  # The last is for no word.
     shares = by_word.index_add_(1, owners, posteriors[0]).cpu().numpy()
+    free = next((numbers[word] for word in SPELT_BY_SOUND if word in numbers), -1)
+    owned = (
+        [numbers.get(word, -1), free] if word in hypothesis.spelt else [numbers.get(word, -1)]
+        for word in hypothesis
+    )
     confidences = tuple(
-        min(float(shares[first:end, numbers.get(word, -1)].mean()), 1.0)
-        for word, (first, end) in zip(hypothesis, hypothesis.spans, strict=True)
+        min(float(shares[first:end, places].sum(1).mean()), 1.0)
+        for places, (first, end) in zip(owned, hypothesis.spans, strict=True)
     )
     return replace(hypothesis, confidences=confidences)
 
@@ -76,6 +83,17 @@ def with_lattice_posteriors(
     return replace(hypothesis, confidences=tuple(confidences))
 
 
+def with_spellings(hypothesis: Hypothesis, log_emissions: Tensor, units: Units) -> Hypothesis:
+    """A word that the sound has spelt is only as sure as CTC is of just those letters."""
+    blank, rated = units.ctc.blank, list(hypothesis.confidences or ())
+    for place, (first, end) in enumerate(hypothesis.spans):
+        if hypothesis[place] in hypothesis.spelt:
+            letters = [c for c, _ in groupby(hypothesis.columns[first:end].tolist()) if c != blank]
+            frames = log_emissions[None, first:end].detach()
+            rated[place] *= min(float(log_partition(frames, Graph.ctc(letters, blank)).exp()), 1.0)
+    return replace(hypothesis, confidences=tuple(rated))
+
+
 def with_fit(hypothesis: Hypothesis, fit: PathFit, scale: float) -> Hypothesis:
     """A transcript allows only one word string, so an aligned word's posterior would be 1."""
     shortfalls = fit.shortfall[0].cpu().numpy()
@@ -86,6 +104,8 @@ def with_fit(hypothesis: Hypothesis, fit: PathFit, scale: float) -> Hypothesis:
 @torch.no_grad()
 def implausible_words(hypothesis: Hypothesis, model: AcousticModel) -> list[str]:
     """Describe the words that last a third of their usual time, or three times it and a second."""
+    if model.units.is_ctc:  # It knows no usual times.
+        return []
     means = mean_durations(*model.log_durations()).cpu()
     usual = means.numpy()[hypothesis.columns] * (hypothesis.durations > 0)
     hop, found = model.front_end.hop_seconds, []

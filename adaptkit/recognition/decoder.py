@@ -20,10 +20,15 @@ from adaptkit.language import Grammar
 from adaptkit.language.graphs.compiler import WordGraph, spelled_by
 from adaptkit.models import AcousticModel, DecodingWeights, Profile
 from adaptkit.models.durations import mean_durations
-from adaptkit.recognition.confidence import with_fit, with_lattice_posteriors, with_posteriors
+from adaptkit.recognition.confidence import (
+    with_fit,
+    with_lattice_posteriors,
+    with_posteriors,
+    with_spellings,
+)
 from adaptkit.recognition.fit import PathFit
 from adaptkit.recognition.graphs import Compiled, Constraints, GraphBuilding, Transcripts
-from adaptkit.recognition.hypothesis import Hypothesis, read_paths
+from adaptkit.recognition.hypothesis import Hypothesis, read_paths, with_letters
 from adaptkit.recognition.lattice import BEAM, MAX_TOKENS, FirstPass, Lattice
 from adaptkit.recognition.screening import NO_VOICE, OUTSIDE, fits_grammar, noise_words
 from adaptkit.search import Paths, log_partition, nbest, viterbi
@@ -65,7 +70,7 @@ class Decoder(GraphBuilding):
         self.model = model if device is None else model.to(checked_device(device))
         self.weights, self.beam = weights or model.weights, beam
         self.max_tokens, self.reject, self.vad = max_tokens, reject, vad
-        self._grammar = grammar and spelled_by(grammar, model.lexicon)
+        self._grammar = grammar and spelled_by(grammar, model.lexicon, model.units)
         self._compiled, self.check_band = Compiled(self.model), BandCheck(model.front_end)
 
     def _with(self, **changes: Any) -> Self:
@@ -97,7 +102,7 @@ class Decoder(GraphBuilding):
 
     def under(self, grammar: Grammar) -> Self:
         """This recogniser, and its transcripts' graphs, with another grammar."""
-        return self._with(_grammar=spelled_by(grammar, self.model.lexicon))
+        return self._with(_grammar=spelled_by(grammar, self.model.lexicon, self.model.units))
 
     def within(self, lattice: Lattice) -> Self:
         """This recogniser with one utterance's lattice as its grammar."""
@@ -160,11 +165,13 @@ class Decoder(GraphBuilding):
     ) -> Hypothesis:
         scale, durations = self.weights.posterior_scale, self.log_durations()
         if lattice:
-            return with_lattice_posteriors(found, emissions, lattice, durations, self.weights)
+            found = with_lattice_posteriors(found, emissions, lattice, durations, self.weights)
         # Forward-backward keeps several times as much as Viterbi, and cannot prune.
-        if aligned or _too_large(self.compiled, 4 * len(emissions)):
-            return with_fit(found, PathFit.of(found, emissions, self.model, durations), scale)
-        return with_posteriors(found, emissions, durations, self.graph, scale)
+        elif aligned or _too_large(self.compiled, 4 * len(emissions)):
+            found = with_fit(found, PathFit.of(found, emissions, self.model, durations), scale)
+        else:
+            found = with_posteriors(found, emissions, durations, self.graph, scale)
+        return with_spellings(found, emissions, self.model.units) if found.spelt else found
 
     def _screened(
         self, found: Hypothesis, utterance: Utterance, emissions: Tensor, scored: np.ndarray | None
@@ -247,7 +254,8 @@ class Decoder(GraphBuilding):
                 frames * self.model.front_end.hop_seconds,
             )
         graph = graphs[0].graph if transcripts is None else [words.graph for words in graphs]
-        return viterbi(log_emissions, graph, lengths, table, log_tails=tails, beam=beam)
+        paths = viterbi(log_emissions, graph, lengths, table, log_tails=tails, beam=beam)
+        return with_letters(paths, log_emissions, self.model.units)
 
     def recognition_beam(self, graph: WordGraph, frames: int = 0) -> float | None:
         """``None`` if a grammar's graph can be searched exactly."""
@@ -267,7 +275,8 @@ class Decoder(GraphBuilding):
         """The best paths of the ``count`` best word strings of the grammar, or of each lattice."""
         graphs, (table, tails) = [g.graph for g in self.graphs(lattices)], self.log_durations()
         graph = graphs[0] if lattices is None else graphs
-        return nbest(log_emissions, graph, lengths, table, log_tails=tails, count=count)
+        paths = nbest(log_emissions, graph, lengths, table, log_tails=tails, count=count)
+        return with_letters(paths, log_emissions[:, None], self.model.units)
 
     def log_total(
         self,

@@ -7,12 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adaptkit.language import Units
+from adaptkit.language import Letters, Units
+from adaptkit.language.grammars.open_vocabulary import AnyWords
+from adaptkit.language.graphs.compiler import compile_grammar
 from adaptkit.models import AcousticModel
 from adaptkit.models.durations import visit_scores
 from adaptkit.search import Graph, viterbi
 
 Table = tuple[Tensor, Tensor]  # Of durations, with its tails.
+_CTC_COST = 2.0
 
 
 class FreePaths(NamedTuple):
@@ -29,7 +32,7 @@ def filler_cost(model: AcousticModel) -> float:
     ``python -m experiments.filler`` measures both margins for a model. The line lies between
     them for mixtures and networks on AN4 and LibriSpeech.
     """
-    return 3.4 + 0.11 * model.weights.language
+    return _CTC_COST if model.units.is_ctc else 3.4 + 0.11 * model.weights.language
 
 
 def free_paths(
@@ -53,6 +56,8 @@ def frame_scores(emissions: Tensor, columns: Tensor, visits: Tensor, durations: 
 @lru_cache(maxsize=4)
 def _loop(units: Units, cut: bool) -> Graph:
     """Any unit may follow any other, and each of its states may be in any context."""
+    if units.is_ctc:
+        return compile_grammar(AnyWords(), Letters(), units).graph
     count, stages = units.num_columns, dict[tuple[str, int], int]()
     owners = units.names[: units.num_speech_columns]
     owners += [f" {number}" for number, size in enumerate(units.silences) for _ in range(size)]

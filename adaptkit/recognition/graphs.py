@@ -8,14 +8,18 @@ import numpy as np
 from adaptkit.errors import InputError
 from adaptkit.language import Grammar
 from adaptkit.language.grammars.grammar_files import default_grammar
+from adaptkit.language.grammars.open_vocabulary import AnyWords, OpenNGram
 from adaptkit.language.graphs.compiler import WordGraph, compile_grammar
 from adaptkit.language.graphs.transcript_cache import TranscriptCache
+from adaptkit.language.units import ANY_WORD
 from adaptkit.models import AcousticModel, DecodingWeights
 from adaptkit.recognition.lattice import FirstPass, Lattice
 
 Transcripts = Sequence[Sequence[str]]
 # What each item of a batch may say: one transcript, or anything in its lattice.
 Constraints = Sequence[Sequence[str] | Lattice]
+# Just enough that a phone which is held is one phone, and not several.
+_TIE = 1e-4
 
 
 class Compiled:
@@ -26,7 +30,11 @@ class Compiled:
         build = partial(
             compile_grammar, lexicon=model.lexicon, units=model.units, usage=model.usage
         )
-        self.default_grammar = lru_cache(1)(partial(default_grammar, model.grammar, model.lexicon))
+        self.default_grammar = lru_cache(1)(
+            lambda: default_grammar(
+                model.grammar or model.emissions.language_model(), model.lexicon, model.units
+            )
+        )
         self.grammar = lru_cache(1)(build)
         self.first_pass = lru_cache(1)(partial(FirstPass.beyond, model=model))
         self.transcript = TranscriptCache(lambda said: build(Grammar.sequence(said)))
@@ -96,7 +104,13 @@ class GraphBuilding:
 
     def language_score(self, words: Sequence[str]) -> float:
         """What the grammar's graph adds to a string's score; ``-inf`` if it lacks the string."""
-        if (log_probability := self.grammar.log_probability(self.spell(words))) == -np.inf:
+        # An open vocabulary takes words that the lexicon could not spell.
+        known = (
+            self.spell(words)
+            if not isinstance(self.grammar, AnyWords | OpenNGram)
+            else [self.model.lexicon.find(w) or w for w in words]
+        )
+        if (log_probability := self.grammar.log_probability(known)) == -np.inf:
             return log_probability
         return self.weights.language * log_probability - self.weights.insertion_penalty * len(words)
 
@@ -111,4 +125,10 @@ class GraphBuilding:
         return "its transcript cannot fit within the model's duration limits"
 
     def _weighted(self, graph: WordGraph) -> WordGraph:
+        if self.model.units.is_ctc and all(map(self._is_no_word, graph.words)):
+            return graph.weighted(_TIE, _TIE)  # With no words to weigh, the best path is greedy.
         return graph.weighted(self.weights.language, self.weights.insertion_penalty)
+
+    def _is_no_word(self, word: str) -> bool:
+        lexicon = self.model.lexicon
+        return word == ANY_WORD or (word in lexicon and lexicon[word] == ((word,),))

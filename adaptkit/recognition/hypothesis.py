@@ -1,17 +1,19 @@
 """Reading words, units and times off a path."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate
 from typing import Any, Self
 
 import numpy as np
+from torch import Tensor
 
 from adaptkit.data import Interval
 from adaptkit.language.graphs.compiler import WordGraph
-from adaptkit.language.units import Units
+from adaptkit.language.units import SPELT_BY_SOUND, Units
 from adaptkit.models import AcousticModel
+from adaptkit.recognition.spikes import letter_spans, word_edges
 from adaptkit.search import Paths
 
 
@@ -28,6 +30,7 @@ class Hypothesis(Sequence[str]):
         durations: ``(T,)``, each visit's length at its last frame, and 0 elsewhere.
         confidences: For each word, between 0 and 1, if they were asked for.
         rejected: ``no voice`` or ``outside the grammar``, if that is why there are no words.
+        spelt: The words that no vocabulary has, and that were spelt from the sound.
     """
 
     words: tuple[str, ...]
@@ -40,6 +43,7 @@ class Hypothesis(Sequence[str]):
     confidences: tuple[float, ...] | None = None
     rejected: str = ""
     _overhang: tuple[int, int] = field(default=(0, 0), repr=False)
+    spelt: frozenset[str] = field(default=frozenset(), repr=False)
 
     def __getitem__(self, index: Any) -> Any:
         return self.words[index]
@@ -69,6 +73,8 @@ class Hypothesis(Sequence[str]):
         return [self._interval(*unit, None) for unit in self._unit_spans()]
 
     def _unit_spans(self) -> list[tuple[str, int, int]]:
+        if self._units.is_ctc:
+            return letter_spans(self.columns, self.spans, self._units)
         names, positions, lengths = self._units.names, self._units.positions, self._units.lengths
         spans, began = [], 0
         for last in np.flatnonzero(self.durations).tolist():
@@ -80,7 +86,7 @@ class Hypothesis(Sequence[str]):
         return spans
 
     @cached_property
-    def _corrected(self) -> dict[int, int]:
+    def _corrected(self) -> Mapping[int, float]:
         """Where the boundaries beside pauses belong. A unit gives up less than half its frames."""
         (before, after), moved = self._overhang, {}
         silent = np.append(self.columns >= self._units.num_speech_columns, False)
@@ -91,6 +97,10 @@ class Hypothesis(Sequence[str]):
             if silent[end]:
                 moved[end] = end - min(after, spare)
         return moved
+
+    @cached_property
+    def _edges(self) -> tuple[dict[int, float], dict[int, float]]:
+        return word_edges(self.columns, self.spans, self._units, self._hop_seconds)
 
     def without(self, places: Collection[int], reason: str) -> Self:
         """With silence for the words at these places. With none left, it is ``rejected``."""
@@ -109,7 +119,8 @@ class Hypothesis(Sequence[str]):
         )
 
     def _interval(self, label: str, first: int, end: int, confidence: float | None) -> Interval:
-        frames = (self._corrected.get(frame, frame) for frame in (first, end))
+        starts, ends = self._edges if self._units.is_ctc else (self._corrected, self._corrected)
+        frames = starts.get(first, first), ends.get(end, end)
         times = (round(frame * self._hop_seconds, 6) for frame in frames)
         return Interval(label, next(times), next(times), confidence)
 
@@ -129,8 +140,18 @@ def joined(parts: Sequence[Hypothesis]) -> Hypothesis:
         columns=np.concatenate([part.columns for part in parts]),
         durations=np.concatenate([part.durations for part in parts]),
         confidences=tuple(c for part in parts for c in part.confidences or ()) if rated else None,
+        spelt=frozenset().union(*(part.spelt for part in parts)),
         rejected="" if spans else max(part.rejected for part in parts),
     )
+
+
+def with_letters(paths: Paths, log_emissions: Tensor, units: Units) -> Paths:
+    """Put each frame's best letter where a path takes any, so that it can be read."""
+    if not units.is_ctc:
+        return paths
+    blank, columns = units.ctc.blank, paths.columns
+    unspelt = (columns > blank) & (columns < units.num_speech_columns)
+    return paths._replace(columns=log_emissions[..., :blank].argmax(-1).where(unspelt, columns))
 
 
 def read_paths(
@@ -155,16 +176,25 @@ def read_paths(
         breaks = (labels >= 0) | (columns[row, :size] >= units.num_speech_columns)
         stops = np.flatnonzero(np.append(breaks, True))
         ends = stops[np.searchsorted(stops, starts, side="right")]
+        spans = tuple(zip(starts.tolist(), ends.tolist(), strict=True))
+        words, spelt = [graph.words[label] for label in labels[starts]], set()
+        for place, span in enumerate(spans):
+            if words[place] in SPELT_BY_SOUND:
+                words[place] = "".join(
+                    unit for unit, _, _ in letter_spans(columns[row], [span], units)
+                )
+                spelt.add(words[place])
         hypotheses.append(
             Hypothesis(
-                tuple(graph.words[label] for label in labels[starts]),
+                tuple(words),
                 score,
-                tuple(zip(starts.tolist(), ends.tolist(), strict=True)),
+                spans,
                 columns[row, :size],
                 durations[row, :size],
                 units,
                 model.front_end.hop_seconds,
                 _overhang=model.overhang,
+                spelt=frozenset(spelt),
             )
         )
     return hypotheses

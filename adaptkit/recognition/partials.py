@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from adaptkit.language.graphs.compiler import WordGraph
+from adaptkit.language.units import UNKNOWN_WORD
 from adaptkit.models.durations import mean_durations
 from adaptkit.recognition.decoder import Decoder
-from adaptkit.recognition.hypothesis import read_paths
+from adaptkit.recognition.hypothesis import read_paths, with_letters
 from adaptkit.search import Graph, viterbi
 
 Guess = Callable[[int, int], tuple[str, ...]]
@@ -26,7 +27,9 @@ def start_guessing(decoder: Decoder, log_emissions: Tensor) -> Guess:
     (beam, tokens), weights = decoder.pruning, decoder.weights
     if (first_pass := decoder.first_pass) is not None:
         means = mean_durations(*decoder.model.log_durations())
-        return first_pass.follow(log_emissions, means, weights, _BEAM_SHARE * beam, tokens)
+        follow = first_pass.follow(log_emissions, means, weights, _BEAM_SHARE * beam, tokens)
+        # Only the final search spells a word that the language model lacks.
+        return lambda *frames: tuple("…" if w == UNKNOWN_WORD else w for w in follow(*frames))
     graph = _open_ended(decoder.compiled).weighted(weights.language, weights.insertion_penalty)
     table, tails = (part.cpu() for part in decoder.log_durations())
     limit = decoder.recognition_beam(graph)
@@ -34,7 +37,9 @@ def start_guessing(decoder: Decoder, log_emissions: Tensor) -> Guess:
     def guess(settled: int, available: int) -> tuple[str, ...]:
         emissions = log_emissions[None, :available]
         paths = viterbi(emissions, graph.graph, None, table, log_tails=tails, beam=limit)
-        return read_paths(paths, [graph], [available], decoder.model)[0].words
+        return read_paths(
+            with_letters(paths, emissions, decoder.model.units), [graph], [available], decoder.model
+        )[0].words
 
     return guess
 

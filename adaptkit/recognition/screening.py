@@ -42,6 +42,8 @@ def noise_words(
         emissions[np.arange(len(emissions)), hypothesis.columns],
         model.front_end.hop_seconds,
     )
+    if model.units.is_ctc:  # Only the blank can be held, and the letters have columns in common.
+        scored = np.arange(model.units.num_columns) == model.units.ctc.blank
     for first, end in spans:
         totals = emissions[first:end].sum(0)
         gains.append(
@@ -64,7 +66,9 @@ def noise_words(
 def fits_grammar(fit: PathFit, model: AcousticModel, grammar: Grammar) -> bool:
     """Whether one utterance's words beat the filler."""
     costs, units = float(fit.margin.sum() / fit.speech.sum()), model.units
-    if any(len(spelling) > 1 for spellings in model.lexicon.values() for spelling in spellings):
+    if units.is_ctc or any(
+        len(spelling) > 1 for spellings in model.lexicon.values() for spelling in spellings
+    ):
         return costs <= 1
     # A loop of whole words says little that the grammar cannot, so any state may follow any other.
     rivals = max(1 - len(grammar.words) / len(units.lengths), 0) * (costs <= _UNRIVALLED_COSTS)

@@ -20,7 +20,7 @@ from adaptkit.devices import deterministic_algorithms
 from adaptkit.errors import InputError, TrainingError
 from adaptkit.features import FeatureExtractor
 from adaptkit.files import atomic_file
-from adaptkit.language import Grammar, Lexicon, NGram, check_vocabulary
+from adaptkit.language import Grammar, Letters, Lexicon, NGram, check_vocabulary
 from adaptkit.language.lexicons.additions import extend_lexicon
 from adaptkit.models import AcousticModel
 from adaptkit.models.storage import check_model_destination
@@ -94,6 +94,16 @@ def train(
         check_model_destination(out)
     if lexicon is None and model is not None:
         lexicon = model.lexicon
+    if isinstance(lexicon, Letters) and not lexicon.alphabet:
+        lexicon = Letters.of(words) if model is None else Letters(model.units.lengths)
+    if isinstance(lexicon, Letters):  # A word loop is to have the words that it has heard.
+        lexicon = lexicon.updated(
+            {
+                w: lexicon[w]
+                for w in sorted(filter(None, map(lexicon.find, set(words))))
+                if w not in lexicon
+            }
+        )
     if lexicon is None:
         if extra_lexicon is not None:
             raise InputError(f"There is no lexicon to add to. Give {extra_lexicon} as lexicon=.")
@@ -150,6 +160,14 @@ def train(
 
 
 def _chosen(recipe: Recipe | None, model: AcousticModel | None) -> Recipe:
+    if (
+        model is not None
+        and model.units.is_ctc
+        and (recipe is None or type(recipe) is FurtherRecipe)
+    ):
+        raise InputError(
+            "A checkpoint cannot be trained further. To train on its frames, give it as front_end=."
+        )
     if recipe is None:
         return GMMRecipe() if model is None else FurtherRecipe()
     if model is not None and type(recipe) in (GMMRecipe, HybridRecipe, MCERecipe, SATRecipe):

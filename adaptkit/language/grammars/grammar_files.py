@@ -11,11 +11,14 @@ from adaptkit.data.sources.english import ENGLISH, LANGUAGE_MODEL, english_file,
 from adaptkit.errors import InputError
 from adaptkit.files import check_text_size, read_blocks, read_text
 from adaptkit.language.grammars.grammar import Grammar
+from adaptkit.language.grammars.open_vocabulary import AnyWords
 from adaptkit.language.graphs.compiler import spelled_by
+from adaptkit.language.lexicons.letters import Letters
 from adaptkit.language.lexicons.lexicon import Lexicon
 from adaptkit.language.ngrams.arpa import DATA_MARKER, read_arpa, warn
 from adaptkit.language.ngrams.ngram_cache import NGramCache
 from adaptkit.language.ngrams.sphinx_trie import SIGNATURE, is_sphinx_trie, read_sphinx_trie
+from adaptkit.language.units import Units
 
 _JSGF = re.compile(r"#JSGF|<[^<>\s]+>\s*=", re.I)
 _DECLARED_ENCODING = re.compile(rb"\s*#JSGF[ \t]+[^\s;]+[ \t]+([\w.:-]+)", re.I)
@@ -77,13 +80,15 @@ def read_grammar(path: str | Path, encoding: str | None = None, max_depth: int =
     )
 
 
-def default_grammar(name: str | None, lexicon: Lexicon) -> Grammar:
+def default_grammar(name: str | Path | None, lexicon: Lexicon, units: Units) -> Grammar:
     """The grammar that a model names, in its spelling; or else any word after any other."""
     if name is None:
-        return Grammar.loop(lexicon)
-    if name != ENGLISH:
+        spells = units.is_ctc and isinstance(lexicon, Letters)
+        return AnyWords() if spells else Grammar.loop(lexicon)
+    if isinstance(name, str) and name != ENGLISH:
         raise InputError(f"A model's default grammar can only be {ENGLISH}, not {name!r}.")
-    return spelled_by(read_grammar(english_file(LANGUAGE_MODEL)), lexicon)
+    path = name if isinstance(name, Path) else english_file(LANGUAGE_MODEL)
+    return spelled_by(read_grammar(path), lexicon, units)
 
 
 def _up_to_arpa_header(blocks: Iterator[str], path: str | Path) -> str:

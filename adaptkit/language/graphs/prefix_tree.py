@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from adaptkit.language.graphs.ctc import ctc_tree
 from adaptkit.language.lexicons.lexicon import Lexicon, Pronunciation
 from adaptkit.language.units import BOUNDARY, Units
 from adaptkit.search import Graph
@@ -41,6 +42,8 @@ class PrefixTree(NamedTuple):
 
 def compile_tree(vocabulary: Sequence[str | None], lexicon: Lexicon, units: Units) -> PrefixTree:
     """The tree of every pronunciation. A ``None`` in the vocabulary is passed over."""
+    if units.is_ctc:
+        return PrefixTree(*ctc_tree(vocabulary, lexicon, units))
     beginnings = defaultdict[Pronunciation, list[tuple[Pronunciation, int]]](list)
     for label, word in enumerate(vocabulary):
         for spelling in () if word is None else lexicon[word]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from adaptkit.language.grammars.grammar import Arc, Grammar
-from adaptkit.language.graphs.compiler import GraphBuilder, WordGraph, find_contexts
+from adaptkit.language.graphs.compiler import WordGraph, builder_for
 from adaptkit.language.lexicons.lexicon import Lexicon
 from adaptkit.language.lexicons.reading_aloud import Token
 from adaptkit.language.lexicons.usage import WordUsage
@@ -52,7 +52,7 @@ def compile_transcript(
             owners += [place] * len(reading)
     lexicon.check_units((arc.word for arc in arcs), units.lengths)
     spoken = Grammar(count, 0, tuple(arc for arc in arcs if arc.word), {})
-    graph, filler = GraphBuilder(units, *find_contexts(spoken, lexicon, units)), units.num_columns
+    graph, filler = builder_for(spoken, lexicon, units), units.num_columns
 
     def bridge(source: int, target: int, word: int, weight: float) -> None:
         first, last = graph.add_chain([filler] * filler_frames, word)

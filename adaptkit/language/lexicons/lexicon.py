@@ -112,7 +112,7 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
 
         A word that this lexicon has in another case keeps this lexicon's spelling.
         """
-        result, claimed = Lexicon({}), set(entries)
+        result, claimed = self._blank(), set(entries)
         result._entries, result._codes = self._entries.copy(), _Codes(self._codes)
         result._file = self._file
         for word, variants in entries.items():
@@ -122,6 +122,9 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
             claimed.add(own)
             result._entries[own] = result._encoded(word, variants)
         return result
+
+    def _blank(self) -> "Lexicon":
+        return Lexicon({})
 
     @cached_property
     def _spellings(self) -> dict[str, str]:
@@ -153,8 +156,13 @@ def read_lexicon(path: str | Path, encoding: str | None = None) -> Lexicon:
     """Read lines of ``WORD UNIT UNIT ...``, as CMUdict, Sphinx, Kaldi, MFA and HTK write them.
 
     A further pronunciation repeats the word, with or without ``(2)``. Probability columns are
-    ignored with a warning. ``english`` is CMUdict, unless a file has that name.
+    ignored with a warning. Unless a file has the name, ``english`` is CMUdict, and ``letters``
+    is an empty :class:`Letters`, whose alphabet :func:`adaptkit.train` takes from the transcripts.
     """
+    if str(path) == "letters" and not Path(path).is_file():
+        from adaptkit.language.lexicons.letters import Letters
+
+        return Letters()
     if names_english(path):
         return english_lexicon()
     lexicon = gather_entries(read_entries(path, encoding))

@@ -9,6 +9,7 @@ from itertools import islice, product
 from typing import NamedTuple
 
 from adaptkit.data import Corpus, Utterance
+from adaptkit.language.lexicons.letters import Letters
 from adaptkit.language.lexicons.lexicon import Lexicon
 from adaptkit.text import fold, split_words
 
@@ -102,6 +103,7 @@ class Reader:
             else:
                 # A full stop may end the sentence, though the lexicon has the word with it.
                 texts = [own, word.rstrip("."), *_SHORT.get(key.rstrip("."), ())]
+                texts += [word.replace("-", " ")] * isinstance(self._lexicon, Letters)
             spelled = filter(None, map(self._spelled, texts))
             readings = tuple(dict.fromkeys(islice(spelled, _MOST_READINGS)))
             self._tokens[word] = Token(own or word, readings)
@@ -171,6 +173,8 @@ class Reader:
 
     @cached_property
     def _languages(self) -> list[str]:
+        if isinstance(self._lexicon, Letters):  # It can spell the digits of any language.
+            return ["en"] * "".join(self._lexicon.alphabet).isascii()
         from num2words import CONVERTER_CLASSES
 
         known = {

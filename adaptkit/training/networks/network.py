@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
 from adaptkit import processes
-from adaptkit.devices import upload
+from adaptkit.devices import cpu_has_bfloat16, upload
 from adaptkit.losses import LatticeFreeMMILoss
 from adaptkit.models import AcousticModel, HybridEmissions, StateBigram
 from adaptkit.training.descent.gradient import GradientTrainer
@@ -67,7 +67,7 @@ class Objective:
         loss: Loss | None = LatticeFreeMMILoss,
     ) -> None:
         self.emissions, self.log_priors = model.emissions, log_priors
-        self.half = half and model.device.type == "cpu" and _cpu_has_bfloat16()
+        self.half = half and model.device.type == "cpu" and cpu_has_bfloat16()
         self.units = None if anonymous is None else model.speaker_units
         self.anonymous = anonymous or 0.0
         self.loss = loss(model.state_bigram) if loss and model.state_bigram else None
@@ -156,9 +156,3 @@ def one_cycle(epoch: int, epochs: int, peak: float) -> float:
     """Rise for an eighth of the epochs, and then fall in a straight line."""
     middle = (epoch + 0.5) / max(epochs, 1)
     return peak * max(min(8 * middle, 8 * (1 - middle) / 7), 0)
-
-
-def _cpu_has_bfloat16() -> bool:
-    # Older versions of torch cannot tell.
-    known: dict = getattr(torch.cpu, "get_capabilities", dict)()
-    return bool(known.get("avx512_bf16") or known.get("amx_bf16"))

@@ -264,7 +264,7 @@ class GMMRecipe(Recipe):
 
     def _fit_front_end(self, run: TrainingRun) -> FeatureExtractor:
         if not getattr(getattr(self.front_end, "func", self.front_end), "spectral", True):
-            return run.fit_front_end(self.front_end())  # It has a rate of its sized.
+            return run.fit_front_end(self.front_end())  # It has a rate of its own.
         given = {k: v for k, v in getattr(self.front_end, "keywords", {}).items() if v is not None}
         rate = given.get("sample_rate")
         if rate is None:

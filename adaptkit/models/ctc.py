@@ -1,0 +1,201 @@
+"""A pretrained CTC network as emissions."""
+
+import warnings
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from adaptkit.data.formats.entries import some
+from adaptkit.devices import cpu_has_bfloat16
+from adaptkit.errors import InputError
+from adaptkit.features.hub_encoder import Hearing, in_windows
+from adaptkit.features.waveform import waveform_of
+from adaptkit.hub import Checkpoint, digest_of
+from adaptkit.language import Units
+from adaptkit.models.emissions import Emissions, Pace
+
+PRECISIONS = ("float32", "fast", "bfloat16", "int8")
+# What a path pays for ending a word where the network gave no delimiter, and for each frame of a
+# letter of a word that the language model lacks. ``python -m experiments.checkpoint`` tunes them.
+MISSING_DELIMITER, UNKNOWN_LETTER = 6.0, 1.0
+# Its convolutions need so many frames' worth of samples. Past its last frame, all is blank.
+_LEAST_FRAMES, _IMPOSSIBLE = 4, -30.0
+
+
+class CTCEmissions(Emissions):
+    """The log posteriors of a Transformers checkpoint, over :class:`WaveformFrames`.
+
+    The network is frozen, and no part of the ``state_dict``, which holds its digest instead.
+
+    Args:
+        checkpoint: ``OWNER/NAME``, with ``@REVISION`` if wanted, or a folder.
+        language: For a checkpoint with an adapter for each, as MMS has.
+
+    Attributes:
+        network: The library's own module.
+        units: The tokenizer's tokens, with CTC's topology.
+        spells: Whether those are letters, or else phones.
+    """
+
+    pace = Pace(least_step=0.4, most_step=1.2, unsettled=0.16, context=0.4)
+    _columns: Tensor
+
+    def __init__(self, checkpoint: str, language: str | None = None) -> None:
+        found = _ctc_checkpoint(checkpoint)
+        languages = [k for k, v in found.settings("vocab.json").items() if isinstance(v, dict)]
+        tokenizing = found.settings("tokenizer_config.json")
+        if language is not None and language not in languages:
+            cure = f"Choose from {some(sorted(languages), 30)}" if languages else "Leave it out"
+            raise InputError(f"{found.name} has no adapter for language={language}. {cure}.")
+        language = language or (tokenizing.get("target_lang") if languages else None)
+        adapter = found.adapter(language) if language else []
+        chosen = {"target_lang": language} if adapter else {}
+        spells = "Phoneme" not in str(tokenizing.get("tokenizer_class"))
+        network = found.network("AutoModelForCTC", ignore_mismatched_sizes=bool(adapter), **chosen)
+        options = ({"target_lang": language} if language else {}) | (
+            {} if spells else {"do_phonemize": False}
+        )
+        tokenizer = found.load("AutoTokenizer", **options)
+        units, columns = _units(found, tokenizer, network.config.vocab_size, spells)
+        hear = Hearing(found)
+
+        super().__init__(units.num_columns, 0)
+        self.arguments.update(checkpoint=str(found), language=language)
+        self.checkpoint, self._files = found, [*found.weights, *adapter]
+        self.network, self.units, self.spells, self._hear = network, units, spells, hear
+        self.register_buffer("_columns", torch.tensor(columns), persistent=False)
+        self.sample_rate, self.hop = hear.sample_rate, hear.hop(network.config, self._logits)
+        self.num_features = 2 * self.hop + 1
+        self.register_state_dict_post_hook(_without_network)
+        self.register_load_state_dict_post_hook(_forgive_network)
+
+    def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        sizes = [features.shape[1]] * len(features) if lengths is None else lengths.tolist()
+        scores = features.new_full((*features.shape[:2], self.num_states), _IMPOSSIBLE)
+        scores[..., self.units.ctc.blank] = 0
+        for row, size in enumerate(sizes):
+            logits = in_windows(
+                self._logits, waveform_of(features[row, :size]), self.sample_rate, self.hop
+            )
+            # It may give a frame more than the grid has, which then counts towards the last.
+            frames = torch.arange(len(logits), device=logits.device).clamp(max=size - 1)
+            cells = (frames[:, None] * self.num_states + self._columns).flatten()
+            heard = (
+                scores[row]
+                .flatten()
+                .scatter_reduce(
+                    0, cells, logits.log_softmax(1).flatten(), "amax", include_self=False
+                )
+            )
+            scores[row] = heard.view_as(scores[row])
+        return with_derived_columns(scores, self.units)
+
+    def _logits(self, waveform: Tensor) -> Tensor:
+        least = _LEAST_FRAMES * getattr(self, "hop", 0)
+        waveform = functional.pad(waveform, (0, max(least - len(waveform), 0)))
+        return (
+            self.network(**self._hear(waveform, next(self.network.parameters()))).logits[0].float()
+        )
+
+    def language_model(self) -> Path | None:
+        return self.checkpoint.language_model
+
+    def set_precision(self, precision: str) -> None:
+        """``fast`` is ``bfloat16`` where the device computes in that, and else ``int8``."""
+        on_cpu = self._columns.is_cpu
+        if precision not in PRECISIONS:
+            raise InputError(
+                f"precision must be one of {', '.join(PRECISIONS)}, not {precision!r}."
+            )
+        if precision == "fast":
+            precision = "int8" if on_cpu and not cpu_has_bfloat16() else "bfloat16"
+        if precision == "bfloat16":
+            self.network.bfloat16()
+        elif precision == "int8":
+            if not on_cpu:
+                raise InputError("precision=int8 is for a CPU. Use precision=fast.")
+            # The first and last layers lose the most, and attention may read its weights directly.
+            wide = [
+                n
+                for n, m in self.network.named_modules()
+                if type(m) is nn.Linear and ".layers." in n
+            ]
+            wavlm = self.network.config.model_type == "wavlm"
+            config = torch.ao.quantization.per_channel_dynamic_qconfig
+            with warnings.catch_warnings(action="ignore"):
+                chosen = {name: config for name in wide if not (wavlm and ".attention." in name)}
+                torch.ao.quantization.quantize_dynamic(self.network, chosen, inplace=True)
+
+    def train(self, mode: bool = True) -> Self:
+        """The network stays in evaluation mode."""
+        self.training = mode
+        return self
+
+    @cached_property
+    def _digest(self) -> Tensor:
+        return torch.tensor(list(digest_of(self._files)), dtype=torch.uint8)
+
+    def get_extra_state(self) -> Tensor:
+        return self._digest
+
+    def set_extra_state(self, state: Tensor) -> None:
+        if not torch.equal(state.cpu(), self._digest):
+            raise InputError(
+                f"The weights of {self.checkpoint} are not those that it was saved with."
+            )
+
+
+def with_derived_columns(scores: Tensor, units: Units) -> Tensor:
+    """Fill in all of ``(..., P)`` from the columns of the tokens, the blank and the delimiter."""
+    ctc = units.ctc
+    blank, best = scores[..., ctc.blank], scores[..., : ctc.blank].amax(-1)
+    derived = [best, best - UNKNOWN_LETTER, blank]
+    if ctc.delimiter is not None:
+        derived.append(scores[..., ctc.delimiter].maximum(blank - MISSING_DELIMITER))
+    return torch.cat([scores[..., : ctc.blank + 1], torch.stack(derived, -1)], -1)
+
+
+def _ctc_checkpoint(name: str) -> Checkpoint:
+    found = Checkpoint.find(name)
+    if (kind := found.config.get("model_type")) == "whisper":
+        raise InputError(
+            f"{found.name} is Whisper, which has no frames to search. Give model= a CTC "
+            "checkpoint, such as facebook/wav2vec2-base-960h, or give Whisper as front_end=."
+        )
+    if not found.is_for_ctc():
+        raise InputError(f"{found.name} is a model of type {kind}, which is not a CTC recogniser.")
+    return found
+
+
+def _units(found: Checkpoint, tokenizer: Any, size: int, spells: bool) -> tuple[Units, list[int]]:
+    """With the column of each of the network's outputs."""
+    tokens = [
+        token or tokenizer.unk_token for token in tokenizer.convert_ids_to_tokens(range(size))
+    ]
+    blank, delimiter = tokenizer.pad_token, getattr(tokenizer, "word_delimiter_token", None)
+    if blank not in tokens or any(len(token) > 1 and token[0] == "▁" for token in tokens):
+        raise InputError(
+            f"The vocabulary of {found.name} is not one of letters or phones with a blank."
+        )
+    between = {delimiter, " "}.intersection(tokens)
+    lower = getattr(tokenizer, "do_lower_case", False)
+    names = {t: t.lower() if lower else t for t in tokens if t != blank and t not in between}
+    units = Units(
+        dict.fromkeys(names.values(), 1), (1, 1) if between and spells else (1,), topology="ctc"
+    )
+    columns = {token: units.columns([name])[0] for token, name in names.items()}
+    columns |= dict.fromkeys(between, units.ctc.delimiter or units.ctc.blank)
+    return units, [columns.get(token, units.ctc.blank) for token in tokens]
+
+
+def _without_network(module: nn.Module, state: dict[str, Any], prefix: str, _: Any) -> None:
+    for name in [name for name in state if name.startswith(f"{prefix}network.")]:
+        del state[name]
+
+
+def _forgive_network(module: nn.Module, keys: Any) -> None:
+    keys.missing_keys[:] = [name for name in keys.missing_keys if "network." not in name]
