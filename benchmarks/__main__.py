@@ -29,7 +29,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if options.model is not None and not (options.model / "model.json").is_file():
         parser.error(f"{options.model} holds no model; give a folder that adaptkit train made")
     clock = time.process_time if options.cpu_time else time.perf_counter
-    bench = Bench(device, options.corpora, options.tiny, clock, options.librispeech, options.model)
+    bench = Bench(
+        device,
+        options.corpora,
+        options.tiny,
+        clock,
+        options.librispeech,
+        options.model,
+        options.speechocean,
+    )
 
     results: list[Result] = []
     notes, failed, threads = [], False, torch.get_num_threads()
@@ -82,6 +90,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="DIR",
         help="a model of LibriSpeech; by default one is trained",
     )
+    add("--speechocean", type=Path, metavar="DIR", help="the folder of speechocean762")
     add("--out", type=Path, default=Path("results/benchmarks"), help="for the table and the plot")
     add("--cpu-time", action="store_true", help="count CPU time, for a machine that is busy")
     add("--tiny", action="store_true", help="only check the answers, on very small work")

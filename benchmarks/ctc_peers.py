@@ -1,5 +1,6 @@
 """flashlight's and pyctcdecode's beam searches, over a checkpoint's emissions and an ARPA file."""
 
+import re
 import tempfile
 from collections.abc import Callable
 from functools import cache
@@ -23,8 +24,7 @@ class Peers:
         self._arpa, self._lexicon = (Path(self._folder.name, n) for n in ("lm.arpa", "lexicon"))
         text = read_text(arpa)
         text = text[text.rindex("\\data\\\n") :].upper()
-        for word in ("<s>", "</s>", "<unk>", "\\data\\", "\\end\\", "ngram ", "-grams:"):
-            text = text.replace(word.upper(), word)
+        text = re.sub(r"</?S>|<UNK>|\n\\.*|\nNGRAM ", lambda found: found[0].lower(), "\n" + text)
         self._arpa.write_text(text)
         self._words = [word for word in read_grammar(self._arpa).words if model.lexicon.find(word)]
         spelt = (f"{word}\t{' '.join(model.lexicon[word][0])} |\n" for word in self._words)

@@ -89,6 +89,7 @@ class Bench:
         clock: Wall time by default.
         librispeech: The folder that holds ``train-clean-5/``.
         model: A model of that speech, to use instead of training one.
+        speechocean: The folder of speechocean762.
     """
 
     device: torch.device
@@ -97,6 +98,7 @@ class Bench:
     clock: Callable[[], float] = time.perf_counter
     librispeech: Path | None = None
     model: Path | None = None
+    speechocean: Path | None = None
 
     def size(self, full: Size, tiny: Size) -> Size:
         return tiny if self.tiny else full

@@ -20,6 +20,7 @@ from adaptkit.language import Arc, Grammar
 from adaptkit.recognition import Aligner
 from adaptkit.training import GMMRecipe
 from experiments import mishaps
+from experiments.pretrained import remembering
 from experiments.study import Settings, Study, launch
 
 Figures = dict[str, float]
@@ -33,10 +34,12 @@ class RecordingSettings(Settings):
 
     Attributes:
         librispeech: Its folder. With it, ``model=english`` aligns long recordings instead.
+        checkpoint: A CTC checkpoint to try instead of a model that is trained on AN4.
     """
 
     split: str = "test"
     librispeech: str | None = None
+    checkpoint: str | None = None
 
 
 def long_transcript(recognizer: Recognizer, speech: Corpus, never_said: Sequence[str]) -> Figures:
@@ -145,10 +148,19 @@ def on_an4(study: Study[RecordingSettings]) -> dict[str, Figures]:
     if study.settings.split == "test":
         train, speech = task.train, task.test
     lexicon, noises = adaptkit.read_lexicon(task.lexicon), voiceless_noises(study.root("noise"))
+    never_said = [word for each in train for word in each.words][:77]
+    if study.settings.checkpoint:
+        recognizer = Recognizer(remembering(study.settings.checkpoint, Path(study.settings.out)))
+        speech = speech[:: len(speech) // 130]
+        return {
+            "long transcript": long_transcript(recognizer, speech, never_said),
+            "short transcripts": short_transcripts(recognizer, speech),
+            "noise": {"with_words": with_words(recognizer, mishaps.only_noise(noises, 3, 16000))},
+            "commands": commands(recognizer.model, COMMANDS, speech),
+        }
     model, whole_words = study.train(train, lexicon), study.train(train)
     band = partial(FrontEnd, sample_rate=8000, low_hz=300, high_hz=3400)
     recognizer, narrow = Recognizer(model), study.train(train, lexicon, GMMRecipe(front_end=band))
-    never_said = [word for each in train for word in each.words][:77]
     return {
         "long transcript": long_transcript(recognizer, speech, never_said),
         "short transcripts": short_transcripts(recognizer, speech),

@@ -38,7 +38,7 @@ def listen(
     profiles: Path | None,
     speaker: str | None,
     out: Path | None,
-    pause: float,
+    pause: float | None,
     method: "Adaptation | None" = None,
 ) -> dict[str, float]:
     if out is not None and method is None:

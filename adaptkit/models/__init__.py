@@ -1,6 +1,7 @@
 """Emissions, durations, their statistics and updates, and the model that holds them."""
 
 from adaptkit.models.acoustic import AcousticModel, DecodingWeights
+from adaptkit.models.ctc import CTCEmissions
 from adaptkit.models.duration_prior import DurationPrior
 from adaptkit.models.durations import (
     BoundedDurations,
@@ -24,6 +25,7 @@ from adaptkit.models.statistics import DurationStats, GaussianStats, TransformSt
 __all__ = [
     "AcousticModel",
     "BoundedDurations",
+    "CTCEmissions",
     "ConstrainedDurations",
     "DecodingWeights",
     "DurationPrior",

@@ -70,9 +70,9 @@ class DecodingWeights:
 
 
 CTC_WEIGHTS = DecodingWeights(
-    language=1.0, insertion_penalty=0.0, duration=0.0, posterior_scale=1.0
+    language=1.0, insertion_penalty=-1.7, duration=0.0, posterior_scale=1.0
 )
-"""For any checkpoint, whose scores are log posteriors. ``experiments.checkpoint`` tunes them."""
+"""For any checkpoint, whose scores are log posteriors."""
 
 
 @dataclass

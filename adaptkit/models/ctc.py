@@ -19,9 +19,11 @@ from adaptkit.language import Units
 from adaptkit.models.emissions import Emissions, Pace
 
 PRECISIONS = ("float32", "fast", "bfloat16", "int8")
-# What a path pays for ending a word where the network gave no delimiter, and for each frame of a
-# letter of a word that the language model lacks. ``python -m experiments.checkpoint`` tunes them.
-MISSING_DELIMITER, UNKNOWN_LETTER = 6.0, 1.0
+# What a path pays for ending a word where the network gave no delimiter.
+MISSING_DELIMITER = 8.0
+# What it pays for each frame of a letter of a word that the language model lacks, and how many
+# times that letter's log posterior counts. So a word is spelt freely where the network is sure.
+UNKNOWN_LETTER, UNKNOWN_DOUBT = 2.2, 5.5
 # Its convolutions need so many frames' worth of samples. Past its last frame, all is blank.
 _LEAST_FRAMES, _IMPOSSIBLE = 4, -30.0
 
@@ -41,7 +43,7 @@ class CTCEmissions(Emissions):
         spells: Whether those are letters, or else phones.
     """
 
-    pace = Pace(least_step=0.4, most_step=1.2, unsettled=0.16, context=0.4)
+    pace = Pace(least_step=0.8, most_step=1.2, unsettled=0.1, context=0.3, pause=0.8)
     _columns: Tensor
 
     def __init__(self, checkpoint: str, language: str | None = None) -> None:
@@ -153,7 +155,7 @@ def with_derived_columns(scores: Tensor, units: Units) -> Tensor:
     """Fill in all of ``(..., P)`` from the columns of the tokens, the blank and the delimiter."""
     ctc = units.ctc
     blank, best = scores[..., ctc.blank], scores[..., : ctc.blank].amax(-1)
-    derived = [best, best - UNKNOWN_LETTER, blank]
+    derived = [best, UNKNOWN_DOUBT * best - UNKNOWN_LETTER, blank]
     if ctc.delimiter is not None:
         derived.append(scores[..., ctc.delimiter].maximum(blank - MISSING_DELIMITER))
     return torch.cat([scores[..., : ctc.blank + 1], torch.stack(derived, -1)], -1)

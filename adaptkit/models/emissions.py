@@ -18,12 +18,14 @@ class Pace(NamedTuple):
         least_step, most_step: The new sound in one step.
         unsettled: The newest sound, which the next step scores again.
         context: The earlier sound that a step is scored with.
+        pause: The default for what ends a sentence.
     """
 
     least_step: float = 0.08
     most_step: float = 0.32
     unsettled: float = 0.16
     context: float = 0.4
+    pause: float = 0.4
 
 
 class Emissions(Component):

@@ -16,7 +16,7 @@ from adaptkit.devices import batch_frames, checked_device
 from adaptkit.errors import InputError
 from adaptkit.features import Batch, FeatureLoader
 from adaptkit.features.bandwidth import BandCheck
-from adaptkit.language import Grammar
+from adaptkit.language import Grammar, NGram
 from adaptkit.language.graphs.compiler import WordGraph, spelled_by
 from adaptkit.models import AcousticModel, DecodingWeights, Profile
 from adaptkit.models.durations import mean_durations
@@ -31,6 +31,7 @@ from adaptkit.recognition.graphs import Compiled, Constraints, GraphBuilding, Tr
 from adaptkit.recognition.hypothesis import Hypothesis, read_paths, with_letters
 from adaptkit.recognition.lattice import BEAM, MAX_TOKENS, FirstPass, Lattice
 from adaptkit.recognition.screening import NO_VOICE, OUTSIDE, fits_grammar, noise_words
+from adaptkit.recognition.spikes import by_sureness
 from adaptkit.search import Paths, log_partition, nbest, viterbi
 
 logger = logging.getLogger(__name__)
@@ -140,12 +141,13 @@ class Decoder(GraphBuilding):
         else:
             wanted = self.columns(allowed)
             emissions = self.model.score(batch.features, batch.lengths, wanted)
+        searched = emissions if transcripts else self.balanced(emissions, batch.lengths)
         if allowed is None:
             wide = confidence or self._kept is not None
-            allowed = self._search(emissions, batch.lengths, wide)
+            allowed = self.lattices(searched, batch.lengths, wide)
             if allowed is not None and self._kept is not None:
                 self._kept.update(zip((u.id for u in batch.utterances), allowed, strict=True))
-        found = self.read(self.best_paths(emissions, batch.lengths, allowed), batch.sizes, allowed)
+        found = self.read(self.best_paths(searched, batch.lengths, allowed), batch.sizes, allowed)
         for row, utterance in enumerate(batch.utterances):
             lattice = given if isinstance(given := allowed and allowed[row], Lattice) else None
             if math.isnan(found[row].score) or (lattice and math.isnan(lattice.links.score)):
@@ -155,7 +157,12 @@ class Decoder(GraphBuilding):
                 None if wanted is None else wanted[row],
             )
             if confidence:
-                found[row] = self._rated(found[row], scores, lattice, transcripts is not None)
+                rated = self._rated(
+                    found[row], searched[row, : len(scores)], lattice, transcripts is not None
+                )
+                found[row] = (
+                    with_spellings(rated, scores, self.model.units) if rated.spelt else rated
+                )
             if screen:
                 found[row] = self._screened(found[row], utterance, scores, scored)
         return found
@@ -165,13 +172,11 @@ class Decoder(GraphBuilding):
     ) -> Hypothesis:
         scale, durations = self.weights.posterior_scale, self.log_durations()
         if lattice:
-            found = with_lattice_posteriors(found, emissions, lattice, durations, self.weights)
+            return with_lattice_posteriors(found, emissions, lattice, durations, self.weights)
         # Forward-backward keeps several times as much as Viterbi, and cannot prune.
-        elif aligned or _too_large(self.compiled, 4 * len(emissions)):
-            found = with_fit(found, PathFit.of(found, emissions, self.model, durations), scale)
-        else:
-            found = with_posteriors(found, emissions, durations, self.graph, scale)
-        return with_spellings(found, emissions, self.model.units) if found.spelt else found
+        if aligned or _too_large(self.compiled, 4 * len(emissions)):
+            return with_fit(found, PathFit.of(found, emissions, self.model, durations), scale)
+        return with_posteriors(found, emissions, durations, self.graph, scale)
 
     def _screened(
         self, found: Hypothesis, utterance: Utterance, emissions: Tensor, scored: np.ndarray | None
@@ -188,12 +193,23 @@ class Decoder(GraphBuilding):
         fits = fits_grammar(fit, self.model, self.grammar)
         return found if fits else found.without(range(len(found)), OUTSIDE)
 
-    def lattices(self, log_emissions: Tensor, lengths: Tensor) -> list[Lattice] | None:
+    def balanced(self, log_emissions: Tensor, lengths: Tensor) -> Tensor:
+        """The emissions as recognition searches them. Only CTC's change, for an n-gram."""
+        scaled = self.model.units.is_ctc and isinstance(self.grammar, NGram)
+        return by_sureness(log_emissions, lengths, self.model.units) if scaled else log_emissions
+
+    def lattices(
+        self, log_emissions: Tensor, lengths: Tensor, wide: bool = True
+    ) -> list[Lattice] | None:
         """What each item may have said, by a pruned pass; ``None`` if ``graph`` is searched whole.
 
-        That is so for a small grammar, and for any but an n-gram model or a word loop.
+        That is so for a small grammar, and for any but an n-gram model or a word loop. Lattices
+        that are not ``wide`` serve only for the best path.
         """
-        return self._search(log_emissions, lengths, wide=True)
+        if (first_pass := self.first_pass) is None:
+            return None
+        means = mean_durations(*self.model.log_durations())
+        return first_pass(log_emissions, lengths.tolist(), means, self.weights, *self.pruning, wide)
 
     @property
     def pruning(self) -> tuple[float, int]:
@@ -208,12 +224,6 @@ class Decoder(GraphBuilding):
         """``None`` if ``graph`` is searched whole."""
         exact = self._exact or self.beam == math.inf
         return None if exact else self._compiled.first_pass(_EXACT_STATES, self.grammar)
-
-    def _search(self, emissions: Tensor, lengths: Tensor, wide: bool) -> list[Lattice] | None:
-        if (first_pass := self.first_pass) is None:
-            return None
-        means = mean_durations(*self.model.log_durations())
-        return first_pass(emissions, lengths.tolist(), means, self.weights, *self.pruning, wide)
 
     def _recalled(self, batch: Batch) -> list[Lattice] | None:
         kept, names = self._kept or {}, [utterance.id for utterance in batch.utterances]

@@ -15,7 +15,8 @@ from adaptkit.models.durations import visit_scores
 from adaptkit.search import Graph, viterbi
 
 Table = tuple[Tensor, Tensor]  # Of durations, with its tails.
-_CTC_COST = 2.0
+# On wav2vec2-base-960h, right transcripts trail by up to 0.7 and wrong ones by about 4.
+_CTC_COST = 1.1
 
 
 class FreePaths(NamedTuple):
@@ -29,8 +30,8 @@ def filler_cost(model: AcousticModel) -> float:
     """For a frame of speech. Right words trail the filler by less, and wrong ones by more.
 
     The language weight is fitted to held-out speech, and is higher where a model fits it worse.
-    ``python -m experiments.filler`` measures both margins for a model. The line lies between
-    them for mixtures and networks on AN4 and LibriSpeech.
+    To fit the line again, run ``python -m experiments.filler`` on models of several weights, and
+    draw it between the margins that this prints for right transcripts and for wrong ones.
     """
     return _CTC_COST if model.units.is_ctc else 3.4 + 0.11 * model.weights.language
 

@@ -13,7 +13,7 @@ from adaptkit.data import Interval
 from adaptkit.language.graphs.compiler import WordGraph
 from adaptkit.language.units import SPELT_BY_SOUND, Units
 from adaptkit.models import AcousticModel
-from adaptkit.recognition.spikes import letter_spans, word_edges
+from adaptkit.recognition.spikes import letter_edges, letter_spans
 from adaptkit.search import Paths
 
 
@@ -100,7 +100,7 @@ class Hypothesis(Sequence[str]):
 
     @cached_property
     def _edges(self) -> tuple[dict[int, float], dict[int, float]]:
-        return word_edges(self.columns, self.spans, self._units, self._hop_seconds)
+        return letter_edges(self.columns, self.spans, self._units, self._hop_seconds)
 
     def without(self, places: Collection[int], reason: str) -> Self:
         """With silence for the words at these places. With none left, it is ``rejected``."""
@@ -121,7 +121,7 @@ class Hypothesis(Sequence[str]):
     def _interval(self, label: str, first: int, end: int, confidence: float | None) -> Interval:
         starts, ends = self._edges if self._units.is_ctc else (self._corrected, self._corrected)
         frames = starts.get(first, first), ends.get(end, end)
-        times = (round(frame * self._hop_seconds, 6) for frame in frames)
+        times = (round(float(frame) * self._hop_seconds, 6) for frame in frames)
         return Interval(label, next(times), next(times), confidence)
 
 

@@ -13,6 +13,7 @@ from adaptkit.language import Arc, Grammar, NGram, Units
 from adaptkit.language.graphs.compiler import WordGraph, compile_grammar
 from adaptkit.language.graphs.prefix_tree import compile_tree
 from adaptkit.models import AcousticModel, DecodingWeights
+from adaptkit.recognition.spikes import without_idle_frames
 from adaptkit.search import tree
 from adaptkit.search.automaton import Automaton
 from adaptkit.search.tree.following import Follower
@@ -21,7 +22,7 @@ BEAM, MAX_TOKENS = 12.5, 5000
 """The defaults. The beam is in units of the language weight, which follows the emissions' range."""
 
 # The share of the beam that a lattice keeps: for one best path, and for anything else.
-_NARROW, _WIDE = 0.25, 0.5
+_NARROW, _WIDE, _ROUNDING = 0.25, 0.5, 1e-3
 # A model with more n-grams than this is not even measured up for an exact search.
 _FEW_NGRAMS = 20_000
 # About how many times the states a grammar's graph needs where contexts reach across words.
@@ -38,6 +39,7 @@ class FirstPass:
     def __init__(self, language_model: NGram, model: AcousticModel) -> None:
         self.language_model, self.front_end = language_model, model.front_end
         lexicon, units, usage = model.lexicon, model.units, model.usage
+        self._units = units
         self.compile = partial(compile_grammar, lexicon=lexicon, units=units, usage=usage)
         # A copy of the units takes its memory of so many contexts with it when it goes.
         graph, entries = compile_tree(language_model.vocabulary, lexicon, Units(**units.to_dict()))
@@ -75,10 +77,31 @@ class FirstPass:
         """Durations count as geometric, with these ``(P,)`` means, and usage does not count."""
         pruning = tree.Pruning(beam, max_tokens, beam * (_WIDE if wide else _NARROW))
         scores = self._scores(mean_durations, weights)
+        if self._units.is_ctc:
+            return self._over_spikes(log_emissions, sizes, scores, pruning, wide)
         release_freed_memory()  # Scoring and searching each leave gaps that the other cannot use.
         found = self._search(log_emissions, sizes, *scores, pruning)
         release_freed_memory()
         return [Lattice(self, links, size) for links, size in zip(found, sizes, strict=True)]
+
+    def _over_spikes(
+        self,
+        log_emissions: Tensor,
+        sizes: Sequence[int],
+        scores: tuple[Tensor, Tensor, np.ndarray, float],
+        pruning: tree.Pruning,
+        wide: bool,
+    ) -> list["Lattice"]:
+        """Each run of sure blanks is one frame. This pass is exact, so one best path will do."""
+        merged, starts = without_idle_frames(log_emissions, sizes, self._units)
+        pruning = pruning if wide else pruning._replace(lattice_beam=_ROUNDING)
+        found = self._search(merged, [len(frames) - 1 for frames in starts], *scores, pruning)
+        return [
+            Lattice(
+                self, links._replace(firsts=frames[links.firsts], ends=frames[links.ends]), size
+            )
+            for links, frames, size in zip(found, starts, sizes, strict=True)
+        ]
 
     def follow(
         self,

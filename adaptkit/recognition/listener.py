@@ -13,13 +13,14 @@ from adaptkit.data.sound.sample_buffer import SampleBuffer
 from adaptkit.errors import InputError
 from adaptkit.features import Batch
 from adaptkit.features.vad import has_voice
+from adaptkit.models.emissions import Pace
 from adaptkit.recognition.decoder import Decoder
 from adaptkit.recognition.filler import free_paths
 from adaptkit.recognition.hypothesis import Hypothesis
 from adaptkit.recognition.partials import Guess, start_guessing
 from adaptkit.recognition.tracing import runs
 
-PAUSE_SECONDS = 0.4
+PAUSE_SECONDS = Pace().pause
 
 # Speech must beat silence by this much a frame. A loop of all units can explain any hum or breath.
 _SPEECH_MARGIN = 2.0
@@ -85,8 +86,14 @@ class Listener:
     """
 
     def __init__(
-        self, recognizer: Decoder, sample_rate: int | None, pause_seconds: float, speaker: str
+        self,
+        recognizer: Decoder,
+        sample_rate: int | None,
+        pause_seconds: float | None,
+        speaker: str,
     ) -> None:
+        pace = recognizer.model.emissions.pace
+        pause_seconds = pace.pause if pause_seconds is None else pause_seconds
         check_number("pause", pause_seconds)
         front_end = recognizer.model.front_end
         self.recognizer, self._speaker, self._rate = recognizer, speaker, front_end.sample_rate
@@ -99,8 +106,9 @@ class Listener:
             front_end.hop_seconds,
             front_end.frames,
         )
-        pace = recognizer.model.emissions.pace
-        self._least_step, self._most_step, self._unsettled, self._context = map(self._frames, pace)
+        self._least_step, self._most_step, self._unsettled, self._context = map(
+            self._frames, pace[:4]
+        )
         self.step_seconds = self._least_step * self._hop_seconds
         self._history = self._frames(front_end.context_seconds)
         self._pause = max(self._frames(pause_seconds), 2)

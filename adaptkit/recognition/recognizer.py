@@ -13,7 +13,7 @@ from adaptkit.models import Profile
 from adaptkit.progress import track
 from adaptkit.recognition.decoder import Decoder, transcripts_of
 from adaptkit.recognition.hypothesis import Hypothesis
-from adaptkit.recognition.listener import PAUSE_SECONDS, Listener
+from adaptkit.recognition.listener import Listener
 from adaptkit.recognition.long_files import Division
 
 logger = logging.getLogger(__name__)
@@ -87,14 +87,15 @@ class Recognizer(Decoder):
     def listen(
         self,
         sample_rate: int | None = None,
-        pause_seconds: float = PAUSE_SECONDS,
+        pause_seconds: float | None = None,
         speaker: str = "speaker",
     ) -> Listener:
         """Start recognising sound that arrives in pieces.
 
         Args:
             sample_rate: Of the samples; by default the model's.
-            pause_seconds: A pause of this length ends a sentence.
+            pause_seconds: A pause of this length ends a sentence. By default it is 0.4, and 0.8
+                for a checkpoint.
             speaker: Names the sentences' utterances.
         """
         return Listener(self, sample_rate, pause_seconds, speaker)
@@ -105,11 +106,13 @@ class Recognizer(Decoder):
         """Up to ``count`` distinct word strings for each utterance, best first."""
 
         def listed(recognizer: Recognizer, batch: Batch) -> list[list[Hypothesis]]:
-            emissions = recognizer.model(batch.features, batch.lengths)
+            emissions = recognizer.balanced(
+                recognizer.model(batch.features, batch.lengths), batch.lengths
+            )
             lattices = recognizer.lattices(emissions, batch.lengths)
             paths = recognizer.best_strings(emissions, batch.lengths, count, lattices)
             rows = recognizer.read_strings(paths, batch, lattices)
-            return [[hypothesis for hypothesis in row if hypothesis.found] for row in rows]
+            return list(map(_distinct, rows))
 
         return self._each(utterances, profiles, "Recognising", listed)
 
@@ -143,3 +146,11 @@ class Recognizer(Decoder):
                 names = (utterance.id for utterance in batch.utterances)
                 results.update(zip(names, work(recognizer, batch), strict=True))
         return {utterance.id: results[utterance.id] for utterance in corpus}
+
+
+def _distinct(ranked: list[Hypothesis]) -> list[Hypothesis]:
+    """An open vocabulary can spell a known word as an unknown one too."""
+    best: dict[tuple[str, ...], Hypothesis] = {}
+    for hypothesis in filter(lambda hypothesis: hypothesis.found, ranked):
+        best.setdefault(hypothesis.words, hypothesis)
+    return list(best.values())

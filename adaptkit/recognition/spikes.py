@@ -1,14 +1,57 @@
-"""Times from a CTC path, which marks each letter by a spike somewhere within its sound."""
+"""Searching and timing CTC's output: a spike for each letter, with blanks between."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
+from adaptkit.features.frames import frame_mask
 from adaptkit.language.units import Units
+from adaptkit.models.ctc import UNKNOWN_LETTER
 
 Spans = Sequence[tuple[int, int]]
 
-_LEAD, _LAG, _PAUSE_SECONDS = 0.03, 0.05, 0.2
+_SURE = -0.01  # The log posterior of a sure blank.
+# The doubt for each letter at which scores stay as they are; how steeply they are scaled from
+# there, and how far; and the letters of a usual doubt that steady a short utterance's estimate.
+_USUAL_DOUBT, _STEEPNESS, _SCALES, _PRIOR_LETTERS = 0.29, 1.4, (0.55, 2.7), 5
+# In seconds: how far a boundary lies before the middle of two spikes; how far a word reaches before
+# its first spike and after its last, beside a pause; and the shortest gap that is a pause.
+# They were fitted on two regions of TIMIT. ``python -m experiments.checkpoint`` checks them.
+_EARLY, _LEAD, _LAG, _PAUSE = 0.012, 0.02, 0.08, 0.2
+
+
+def by_sureness(log_emissions: Tensor, lengths: Tensor, units: Units) -> Tensor:
+    """Scale each item's scores, so that a language model counts for less the surer the network is.
+
+    A network that doubts its letters, as with a strange accent, is also wrong where it seems sure.
+    """
+    ctc, real = units.ctc, frame_mask(lengths, log_emissions.shape[1])
+    scores = log_emissions.detach()
+    letters = ((scores[..., ctc.any_letter] > scores[..., ctc.blank]) & real).sum(1)
+    doubt = (1 - scores.amax(2).where(real, 0).sum(1)) / (letters + _PRIOR_LETTERS)
+    scales = ((_USUAL_DOUBT / doubt) ** _STEEPNESS).clamp(*_SCALES)[:, None]
+    scaled = log_emissions * scales[..., None]
+    scaled[..., ctc.unknown_letter] += (
+        scales - 1
+    ) * UNKNOWN_LETTER  # That cost is not the network's.
+    return scaled
+
+
+def without_idle_frames(
+    log_emissions: Tensor, sizes: Sequence[int], units: Units
+) -> tuple[Tensor, list[np.ndarray]]:
+    """Merge each run of sure blanks into a frame of its best scores. Gives the frames' edges."""
+    emissions, rows, edges = log_emissions.detach().float().cpu().numpy(), [], []
+    sure = emissions[..., units.ctc.blank] > _SURE
+    for scores, idle, size in zip(emissions, sure, sizes, strict=True):
+        firsts = np.flatnonzero(np.append(True, ~(idle[1:size] & idle[: size - 1])))
+        rows.append(torch.from_numpy(np.maximum.reduceat(scores[:size], firsts)))
+        edges.append(np.append(firsts, size))
+    return pad_sequence(rows, batch_first=True), edges
 
 
 def letter_spans(columns: np.ndarray, words: Spans, units: Units) -> list[tuple[str, int, int]]:
@@ -24,5 +67,23 @@ def letter_spans(columns: np.ndarray, words: Spans, units: Units) -> list[tuple[
     return spans
 
 
-def word_edges(columns, words, units, hop_seconds):
-    return {}, {}
+def letter_edges(
+    columns: np.ndarray, words: Spans, units: Units, hop_seconds: float
+) -> tuple[dict[int, float], dict[int, float]]:
+    """Where the starts and the ends of :func:`letter_spans` belong, in frames."""
+    early, lead, lag, pause = (seconds / hop_seconds for seconds in (_EARLY, _LEAD, _LAG, _PAUSE))
+    letters, starts, ends = (
+        letter_spans(columns, words, units),
+        dict[int, float](),
+        dict[int, float](),
+    )
+    # Letters reach only into pauses, and never into a tag or untranscribed speech.
+    taken = np.flatnonzero(np.concatenate([[True], columns < units.num_speech_columns, [True]])) - 1
+    for _, first, end in letters:
+        starts[first] = max(first - lead, taken[taken.searchsorted(first) - 1] + 1)
+        ends[end] = min(end + lag, taken[taken.searchsorted(end)])
+    for (_, first, end), (_, following, _) in pairwise(letters):
+        spike = first + np.count_nonzero(columns[first:end] == columns[first])
+        if end == following or (following - end < pause and columns[end:following].min() >= 0):
+            starts[following] = ends[end] = max((spike + following) / 2 - early, first + 0.25)
+    return starts, ends

@@ -1,6 +1,7 @@
 """The rows of the benchmark, which register themselves when they are imported."""
 
 from benchmarks.rows import (
+    checkpoints,
     dictation,
     long_audio,
     neural,
@@ -12,6 +13,7 @@ from benchmarks.rows import (
 )
 
 __all__ = [
+    "checkpoints",
     "dictation",
     "long_audio",
     "neural",

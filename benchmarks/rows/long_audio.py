@@ -29,7 +29,7 @@ def live(bench: Bench) -> Iterator[Result]:
         AcousticModel.load("english", bench.device), adaptkit.read_grammar(arpa)
     )
     streams = {name: _first(own, _SPEAKER_SECONDS) for name, own in speakers.items()}
-    sounds = {name: np.concatenate(list(map(_with_gap, own))) for name, own in streams.items()}
+    sounds = {name: np.concatenate(list(map(with_gap, own))) for name, own in streams.items()}
     speech, seconds = sum(streams.values(), Corpus()), sum(map(len, sounds.values())) / _RATE
     recognizer.listen().prepare()
     finals: dict[str, list[Heard]] = {}
@@ -73,7 +73,7 @@ def long_files(bench: Bench) -> Iterator[Result]:
         costs = []
         for seconds in (3600 * hours, 360 * hours):
             with tempfile.TemporaryDirectory() as folder:
-                _write_joined(speech, seconds, Path(folder, "talk.wav"))
+                write_joined(speech, seconds, Path(folder, "talk.wav"))
                 settings = ["model=english", f"data={folder}/talk.wav", f"device={bench.device}"]
                 settings += [setting.replace("{}", folder) for setting in extra]
                 costs.append(measured(COMMAND, command, *settings))
@@ -86,7 +86,7 @@ def _first(speech: Corpus, seconds: float) -> Corpus:
     return speech[: int(np.cumsum([each.audio.seconds for each in speech]).searchsorted(seconds))]
 
 
-def _with_gap(utterance: Utterance) -> np.ndarray:
+def with_gap(utterance: Utterance) -> np.ndarray:
     """The corpus is cut inside its pauses, so each file's quietest tenth of a second is added."""
     samples = utterance.load(_RATE).numpy()
     tenths = samples[: len(samples) // _PIECE * _PIECE].reshape(-1, _PIECE)
@@ -95,7 +95,7 @@ def _with_gap(utterance: Utterance) -> np.ndarray:
     )
 
 
-def _write_joined(speech: Sequence[Utterance], seconds: float, path: Path) -> None:
+def write_joined(speech: Sequence[Utterance], seconds: float, path: Path) -> None:
     lines = []
     with soundfile.SoundFile(path, "w", _RATE, 1) as file:
         for utterance in cycle(speech):

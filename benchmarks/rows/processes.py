@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import adaptkit
+from adaptkit.devices import reuse_freed_memory
 from benchmarks import an4
 from benchmarks.harness import Bench, Cost, Result, Unavailable, Work, peak_resident_bytes, row
 from benchmarks.programs import python
@@ -106,6 +107,7 @@ def _train(root: str, device: str, copies: float, out: str | None = None) -> Non
     brief = GMMRecipe(
         em=EMTrainer(gaussians=1, silence_gaussians=1, updates=1), iterations=1, tying=None
     )
+    reuse_freed_memory()  # As the command does.
     model = adaptkit.train(speech, an4.lexicon(task), an4.recipe() if out else brief, device=device)
     if out:
         model.save(out)

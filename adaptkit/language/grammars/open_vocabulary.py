@@ -1,16 +1,18 @@
 """Grammars with a word that stands for any other, which the sound then spells."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 
 from adaptkit.language.grammars.grammar import Arc, Grammar
 from adaptkit.language.ngrams.ngram import NGram
 from adaptkit.language.units import ANY_WORD, UNKNOWN_WORD
+from adaptkit.search.automaton import Automaton
 
-UNKNOWN_WEIGHT = -14.0
-"""The log probability of an unknown word with no history, beside what its letters cost."""
+# Log probabilities of an unknown word, beside what its letters cost: after a known word, and after
+# another unknown one. So a stretch that the model knows nothing of, such as a name that is spelt
+# out, is left to the sound.
+FIRST_UNKNOWN, NEXT_UNKNOWN = -4.0, -0.5
 
 
 class AnyWords(Grammar):
@@ -29,12 +31,20 @@ class OpenNGram(NGram):
     @classmethod
     def of(cls, closed: NGram) -> "OpenNGram":
         old, label = closed.automaton, len(closed.vocabulary)
-        end, arc = old.offsets[1], {"labels": label, "weights": UNKNOWN_WEIGHT, "targets": 0}
-        arrays: dict = {
-            name: np.insert(getattr(old, name), end, value) for name, value in arc.items()
-        }
-        offsets = old.offsets + (np.arange(len(old.offsets)) > 0)
-        return cls([*closed.vocabulary, UNKNOWN_WORD], replace(old, offsets=offsets, **arrays))
+        # The empty history gets an arc to a new last state, which has the same arc to itself.
+        places, state = [old.offsets[1], len(old.labels)], len(old.finals)
+        offsets = old.offsets + (np.arange(state + 1) > 0)
+        automaton = Automaton(
+            old.start,
+            offsets=np.insert(offsets, state + 1, offsets[-1] + 1),
+            labels=np.insert(old.labels, places, label),
+            weights=np.insert(old.weights, places, [FIRST_UNKNOWN, NEXT_UNKNOWN]),
+            targets=np.insert(old.targets, places, state),
+            back_offs=np.insert(old.back_offs, state, 0),
+            back_off_weights=np.insert(old.back_off_weights, state, 0),
+            finals=np.insert(old.finals, state, old.finals[0]),
+        )
+        return cls([*closed.vocabulary, UNKNOWN_WORD], automaton)
 
     def log_probability(self, words: Iterable[str]) -> float:
         return super().log_probability(w if w in self._labels else UNKNOWN_WORD for w in words)

@@ -1,0 +1,158 @@
+"""A pretrained CTC checkpoint, beside the Transformers pipeline and other beam searches."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import soundfile
+import torch
+from torch.nn.utils.rnn import pad_sequence
+
+import adaptkit
+from adaptkit import AcousticModel, Corpus, Recognizer
+from adaptkit.data import read_transcripts, speechocean, write_manifest
+from benchmarks import librispeech
+from benchmarks.ctc_peers import Peers
+from benchmarks.harness import Bench, Cost, Result, Unavailable, row
+from benchmarks.programs import COMMAND, measured
+from benchmarks.rows.long_audio import with_gap, write_joined
+from experiments.pretrained import CHECKPOINT, emissions_of, remembering
+
+Words = list[list[str]]
+
+_PIPELINE = f"""
+import sys, soundfile, transformers
+hear = transformers.pipeline("automatic-speech-recognition", "{CHECKPOINT}", device="cpu")
+for path in sys.argv[1:]:
+    hear(soundfile.read(path, dtype="float32")[0])
+"""
+
+
+def _learners(bench: Bench, count: int) -> Corpus:
+    if bench.speechocean is None:
+        raise Unavailable("it needs --speechocean, the folder of speechocean762")
+    speech = speechocean(bench.speechocean, "dev").test
+    return speech[:: len(speech) // count][:count]
+
+
+@row
+def ctc_search(bench: Bench) -> Iterator[Result]:
+    """A checkpoint's emissions to words under the large trigram, at equal word error."""
+    speech, arpa = _learners(bench, 200), librispeech.trigram(bench, "large")
+    model = remembering(CHECKPOINT, Path("results"))
+    recognizer, peers = Recognizer(model, adaptkit.read_grammar(arpa)), Peers(model, arpa)
+    rows = emissions_of(model, speech)
+    emissions, lengths = pad_sequence(rows, batch_first=True), torch.tensor([*map(len, rows)])
+    theirs = list(map(peers.columns, rows))
+
+    def ours(beam: float | None, tokens: int | None, timed: bool = True) -> Words:
+        recognizer.beam, recognizer.max_tokens = beam, tokens
+        scores = recognizer.balanced(emissions, lengths)
+        lattices = recognizer.lattices(scores, lengths, wide=False)
+        if not timed:
+            return []
+        paths = recognizer.best_paths(scores, lengths, lattices)
+        return list(map(list, recognizer.read(paths, lengths.tolist(), lattices)))
+
+    def flashlight(size: int, threshold: float) -> Words:
+        return list(map(peers.flashlight(2.0, 0.0, size, threshold), theirs))
+
+    def pyctcdecode(width: int) -> Words:
+        return list(map(peers.pyctcdecode(0.7, 0.5, width), theirs))
+
+    @cache
+    def trial(decode: Callable[..., Words], *setting: float | None) -> tuple[float, float]:
+        found: Words = []
+        seconds = bench.time(lambda: found.extend(decode(*setting)))
+        return seconds, adaptkit.score(
+            speech, {u.id: w for u, w in zip(speech, found, strict=True)}
+        ).wer
+
+    narrow = list(product((5, 6, 8, 12), (15, 30, 60, 120, 5000)))
+    contenders = {
+        "flashlight": (flashlight, [*product((5, 10, 20, 50), (8, 12, 25)), (100, 50)], 3),
+        "pyctcdecode": (pyctcdecode, [(5,), (10,), (25,), (100,)], 20),
+    }
+    ours(None, None)
+    for name, (peer, settings, target) in contenders.items():
+        peer(*settings[0])
+        # Both must come within half a point of the worse of their widest settings.
+        most = max(trial(ours, *narrow[-1])[1], trial(peer, *settings[-1])[1]) + 0.5
+        mine, other = (
+            min((s for s in tried if trial(work, *s)[1] <= most), key=lambda s: trial(work, *s))
+            for work, tried in ((ours, narrow), (peer, settings))
+        )
+        costs = bench.race(partial(ours, *mine), partial(ours, *mine, False), partial(peer, *other))
+        beside = f"{name} at {other}, WER {trial(peer, *other)[1]:.1f}%"
+        work = (
+            f"{speech.seconds:.0f} s to words and times at {mine}, WER {trial(ours, *mine)[1]:.1f}%"
+        )
+        yield Result(work, costs[0], beside, costs[2], target)
+        yield Result("Its pruned pass alone", costs[1], beside, costs[2])
+        (default, wer), (wide, wide_wer) = trial(ours, *narrow[-1]), trial(peer, *settings[-1])
+        beside = f"{name} at {settings[-1]}, WER {wide_wer:.1f}%"
+        yield Result(f"At the widest, WER {wer:.1f}%", Cost(default), beside, Cost(wide))
+
+
+@row
+def ctc_command(bench: Bench) -> Iterator[Result]:
+    """adaptkit recognize with a checkpoint, beside the pipeline, and at each precision."""
+    speech = _learners(bench, 100)
+    with tempfile.TemporaryDirectory() as folder:
+        write_manifest(speech, data := Path(folder, "speech.csv"))
+
+        def run(precision: str) -> tuple[str, Cost]:
+            out = Path(folder, f"{precision}.trn")
+            settings = f"model={CHECKPOINT}", f"data={data}", f"out={out}", "device=cpu"
+            cost = measured(COMMAND, "recognize", *settings, f"precision={precision}")
+            return (
+                f"{precision}, WER {adaptkit.score(speech, read_transcripts(out)).wer:.1f}%",
+                cost,
+            )
+
+        exact, pipeline = run("float32"), measured(_PIPELINE, *(str(u.audio.path) for u in speech))
+        yield Result(f"{speech.seconds:.0f} s in {exact[0]}", exact[1], "the pipeline", pipeline, 1)
+        for precision in ("bfloat16", "int8"):
+            yield Result(*run(precision), *exact, 1.7)
+
+
+@row
+def ctc_long(bench: Bench) -> Iterator[Result]:
+    """A checkpoint on an hour in one file, and on live audio, beside the same speech as files."""
+    learners, speech = _learners(bench, 100), librispeech.task(bench).test[::6]
+    recognizer = Recognizer(AcousticModel.load(CHECKPOINT, bench.device))
+    sound, heard = np.concatenate(list(map(with_gap, learners))), []
+
+    def listen() -> None:
+        listener = recognizer.listen(16000)
+        pieces = [listener.feed(sound[n : n + 1600]) for n in range(0, len(sound), 1600)]
+        heard.extend(
+            result for piece in [*pieces, listener.finish()] for result in piece if result.final
+        )
+
+    def error(said: Corpus, words: list[str]) -> float:
+        return adaptkit.score({"all": [w for u in said for w in u.words]}, {"all": words}).wer
+
+    def singly(said: Corpus) -> float:
+        files = Recognizer(remembering(CHECKPOINT, Path("results"))).recognize(said)
+        return error(said, [word for found in files.values() for word in found])
+
+    cost, live = Cost(bench.time(listen)), [word for result in heard for word in result.words]
+    work = f"Listening, WER {error(learners, live):.1f}% ({singly(learners):.1f}% as files)"
+    yield Result(work, cost, "the audio's length", Cost(len(sound) / 16000), 2)
+    with tempfile.TemporaryDirectory() as folder:
+        write_joined(speech, 3600, path := Path(folder, "talk.wav"))
+        settings = (
+            f"model={CHECKPOINT}",
+            f"data={path}",
+            f"out={folder}/a.trn",
+            f"device={bench.device}",
+        )
+        cost = measured(COMMAND, "recognize", *settings)
+        said, found = (read_transcripts(source) for source in (path, Path(folder, "a.trn")))
+        work = f"{soundfile.info(path).duration / 60:.0f} minutes in one file, WER "
+        work += f"{adaptkit.score(said, found).wer:.1f}% ({singly(speech):.1f}% as files)"
+        yield Result(work, cost, "nothing", Cost(bytes=0), 2500, "megabytes")
