@@ -17,12 +17,14 @@ from adaptkit.features.extractor import FeatureExtractor
 from adaptkit.features.frames import frame_mask
 from adaptkit.features.front_end import FrontEnd
 from adaptkit.features.hub_encoder import HubEncoder
+from adaptkit.features.normalization import inverse_deviation
 from adaptkit.hub import names_checkpoint
 
 # The frames that an encoder may gain or lose at the ends, and those by which its rate is checked.
 _EDGE_FRAMES, _PROBE_FRAMES = 4, 100
 # The normalisation is fitted to an even sample of the batches, of at most so many numbers.
 _KEPT_CELLS = 1 << 27
+_PHONE_SECONDS = 0.08
 
 
 class EncoderFrontEnd(FrontEnd):
@@ -111,11 +113,17 @@ class EncoderFrontEnd(FrontEnd):
 
     @torch.no_grad()
     def fit(self, batches: Iterable[tuple[Tensor, Tensor]]) -> Self:
-        """Find the principal components, and then the statistics of what they give."""
+        """Find the principal components, and then the statistics of what they give.
+
+        A checkpoint's are those of the frames' changes from one phone to the next, each number
+        scaled alike. Otherwise they would tell the position, the voice, and a few huge activations.
+        """
+        lag = self.frames(_PHONE_SECONDS) * self._from_hub
         moments = self.components.new_zeros(self._size + 1, self._size + 1, dtype=torch.float64)
         kept, step = list[tuple[Tensor, Tensor]](), 1
         for number, (static, lengths) in enumerate(batches):
-            rows = static[frame_mask(lengths, static.shape[1])][:, :-1].double()
+            rows = static[:, lag:] - static[:, :-lag] if lag else static
+            rows = rows[frame_mask(lengths - lag, rows.shape[1])][:, :-1].double()
             rows = functional.pad(rows, (0, 1), value=1.0)
             moments += rows.T @ rows
             kept += [(static, lengths)] * (number % step == 0)
@@ -124,7 +132,9 @@ class EncoderFrontEnd(FrontEnd):
         if kept:
             moments = moments / moments[-1, -1]
             covariance = moments[:-1, :-1] - moments[-1, :-1].outer(moments[-1, :-1])
-            vectors = torch.linalg.eigh(covariance)[1].flip(1)[:, : self.num_cepstra]
+            scales = inverse_deviation(covariance.diagonal()) ** int(self._from_hub)
+            vectors = torch.linalg.eigh(covariance * scales.outer(scales))[1] * scales[:, None]
+            vectors = vectors.flip(1)[:, : self.num_cepstra]
             # An eigenvector's sign is arbitrary, and would make equal runs look different.
             self.components.copy_(vectors * vectors.gather(0, vectors.abs().argmax(0)[None]).sign())
         return super().fit(kept)

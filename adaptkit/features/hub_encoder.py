@@ -13,9 +13,8 @@ from adaptkit.hub import Checkpoint
 
 # Attention costs the square of the length, so a long sound is heard in overlapping windows.
 _WHOLE_SECONDS, _WINDOW_SECONDS, _OVERLAP_SECONDS = 60, 30, 3
-# The last layers of a network that was trained to transcribe know its language, and less of sound.
-_DEPTH = 0.45
-_WHISPER_DEPTH = 0.75
+# The default layer, as a share of them all. The last ones know a language, and less of the sound.
+_DEPTH, _WHISPER_DEPTH = 0.45, 0.6
 
 
 class Hearing:
