@@ -82,9 +82,9 @@ class Adaptation(ABC):
         recognizer.check_band(corpus)
         corpus = corpus if supervised else Division(recognizer, corpus).pieces
         results = {}
-        for speaker, own in track(corpus.by_speaker().items(), "Adapting"):
+        for speaker, speech in track(corpus.by_speaker().items(), "Adapting"):
             earlier = self._starting_profile(recognizer, speaker, profiles)
-            profile = results[speaker] = self.adapt_speaker(recognizer, own, earlier, supervised)
+            profile = results[speaker] = self.adapt_speaker(recognizer, speech, earlier, supervised)
             if profile.frames == earlier.frames:
                 why = "; ".join(profile.notes) or "nothing in it was usable"
                 logger.warning("Adapting to %s used no frames: %s.", speaker, why)
@@ -106,12 +106,14 @@ class Adaptation(ABC):
         recognizer.check_band(corpus)
         recognizer = recognizer.rating(confidence)
         division = Division(recognizer, corpus)
-        for speaker, own in track(division.pieces.by_speaker().items(), "Adapting and recognising"):
+        for speaker, speech in track(
+            division.pieces.by_speaker().items(), "Adapting and recognising"
+        ):
             base, known = recognizer, profiles
             if profiles and speaker in profiles and profiles[speaker].method != self.name:
                 base, known = recognizer.adapted(profiles[speaker]), None
             earlier = self._starting_profile(base, speaker, known)
-            results.update(self.recognize_speaker(base, own, earlier))
+            results.update(self.recognize_speaker(base, speech, earlier))
         return division.joined(results)
 
     def stream(self, recognizer: Recognizer, speaker: str | Profile) -> Learner:
@@ -156,14 +158,14 @@ class Adaptation(ABC):
             return Evidence.collect(recognizer, batches, supervised)
         evidence = Evidence.collect(recognizer, batches, supervised, confidence=True)
         rated = {name: h.confidences or () for name, h in evidence.hypotheses.items()}
-        every = [confidence for own in rated.values() for confidence in own]
+        every = [confidence for words in rated.values() for confidence in words]
         if doubted := sum(confidence < self.min_confidence for confidence in every):
             evidence.notes.append(
                 f"left out {doubted} of {len(every)} words as below min_confidence"
             )
         weights = {
-            name: [c**self.confidence_power * (c >= self.min_confidence) for c in own]
-            for name, own in rated.items()
+            name: [c**self.confidence_power * (c >= self.min_confidence) for c in words]
+            for name, words in rated.items()
         }
         # Where no word is trusted, neither is the division into speech and silence.
         return evidence.weighted(lambda name, h: by_word(h, weights[name], any(weights[name])))

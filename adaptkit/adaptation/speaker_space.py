@@ -203,8 +203,8 @@ def _fits(
         features = model.observe(batch.features, batch.lengths)
         positions = position.expand(len(features), -1)
         if rivals is None:
-            own = emissions.log_posteriors(features, batch.lengths, columns, positions)
-            fit = (weights * own).sum()
+            posteriors = emissions.log_posteriors(features, batch.lengths, columns, positions)
+            fit = (weights * posteriors).sum()
         else:
             logits = emissions.logits(features, batch.lengths, positions, None)
             losses = rivals(logits, emissions.log_priors, columns, batch.lengths, weights)

@@ -15,15 +15,15 @@ def own_share(corpus: Corpus, whole_speakers: bool) -> Corpus:
     if processes.count() == 1:
         return corpus
     parts = corpus.by_speaker().values() if whole_speakers else (Corpus([u]) for u in corpus)
-    loads, own = [(0.0, rank) for rank in range(processes.count())], set[str]()
+    loads, taken = [(0.0, rank) for rank in range(processes.count())], set[str]()
     for part in sorted(parts, key=lambda part: -part.seconds):
         seconds, rank = loads[0]
         heapq.heapreplace(loads, (seconds + part.seconds, rank))
-        own.update(each.id for each in part if rank == processes.rank())
-    return corpus.filter(lambda each: each.id in own)
+        taken.update(utterance.id for utterance in part if rank == processes.rank())
+    return corpus.filter(lambda utterance: utterance.id in taken)
 
 
-def collected(own: Mapping[str, Result], order: Sequence[str]) -> dict[str, Result]:
+def collected(results: Mapping[str, Result], order: Sequence[str]) -> dict[str, Result]:
     """Every process's results for process 0, and nothing for the others."""
-    every = {name: each for part in processes.to_first(own) for name, each in part.items()}
+    every = {name: result for part in processes.to_first(results) for name, result in part.items()}
     return {name: every[name] for name in order if name in every}

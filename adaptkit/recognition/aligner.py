@@ -48,8 +48,8 @@ class Aligner:
     def usable(self, utterances: Iterable[Utterance], skip: bool = False) -> Corpus:
         """Refuse words that the lexicon lacks, or with ``skip`` leave out their utterances."""
         corpus, lexicon = Corpus(utterances), self.recognizer.model.lexicon
-        kept = {each.id for each in check_vocabulary(self._read.spoken(corpus), lexicon, skip)}
-        return corpus.filter(lambda each: each.id in kept)
+        kept = {u.id for u in check_vocabulary(self._read.spoken(corpus), lexicon, skip)}
+        return corpus.filter(lambda u: u.id in kept)
 
     @torch.no_grad()
     def align(
@@ -57,36 +57,34 @@ class Aligner:
     ) -> dict[str, Alignment]:
         """Each utterance's alignment by id, using its speaker's profile if given."""
         corpus, results = self.usable(utterances), dict[str, Alignment]()
-        for recognizer, own in self.recognizer.by_speaker(corpus, profiles):
-            short = own.filter(self._is_short)
+        for recognizer, speech in self.recognizer.by_speaker(corpus, profiles):
+            short = speech.filter(self._is_short)
             for batch in track(recognizer.batches(short), "Aligning"):
                 said = list(map(self._tokens, batch.utterances))
                 traces = trace(recognizer, batch, said, self.strict)
-                for each, found in zip(batch.utterances, traces, strict=True):
-                    results[each.id] = self._with_verdict(recognizer, each, found)
-            for each in own.filter(lambda each: each.id not in results):
-                results[each.id] = self._with_verdict(
-                    recognizer, each, self._trace_long(recognizer, each)
+                for utterance, found in zip(batch.utterances, traces, strict=True):
+                    results[utterance.id] = self._with_verdict(recognizer, utterance, found)
+            for utterance in speech.filter(lambda utterance: utterance.id not in results):
+                results[utterance.id] = self._with_verdict(
+                    recognizer, utterance, self._trace_long(recognizer, utterance)
                 )
-        return {each.id: results[each.id] for each in corpus}
+        return {utterance.id: results[utterance.id] for utterance in corpus}
 
     def sentences(self, utterances: Iterable[Utterance]) -> Corpus:
         """Speech to adapt on. A long utterance, or one with more than plain words, is cut up."""
         corpus = Corpus(utterances)
         plain = {
-            each.id
-            for each in corpus
-            if each.audio.seconds <= 2 * _WINDOW_SECONDS
-            and all((token.label,) in token.readings for token in self._tokens(each))
+            u.id
+            for u in corpus
+            if u.audio.seconds <= 2 * _WINDOW_SECONDS
+            and all((token.label,) in token.readings for token in self._tokens(u))
         }
-        found = self.align(corpus.filter(lambda each: each.id not in plain))
+        found = self.align(corpus.filter(lambda u: u.id not in plain))
         for name, alignment in found.items():
             if alignment.verdict != "ok":
                 logger.warning("%s: %s. What does not fit is left out.", name, alignment.reason)
         return Corpus(
-            part
-            for each in corpus
-            for part in ([each] if each.id in plain else found[each.id].sentences())
+            part for u in corpus for part in ([u] if u.id in plain else found[u.id].sentences())
         )
 
     def _is_short(self, utterance: Utterance) -> bool:
@@ -130,9 +128,9 @@ class Aligner:
                 last = end.frame - frame <= most.frame
                 places = _offered(range(token, end.token), last)
                 part = recording.part(frame, min(frame + most.frame, end.frame))
-                batch, own = recognizer.batches([part])[0], [tokens[n] for n in places]
-                (found,) = trace(recognizer, batch, [own], self.strict, open_ended=not last)
-                if found is None or (self.strict and last and len(own) < end.token - token):
+                batch, offered = recognizer.batches([part])[0], [tokens[n] for n in places]
+                (found,) = trace(recognizer, batch, [offered], self.strict, open_ended=not last)
+                if found is None or (self.strict and last and len(offered) < end.token - token):
                     return None
                 if not last:
                     found, attached = _stable_prefix(found, attached)
@@ -177,8 +175,8 @@ def _stable_prefix(found: Trace, attached: bool) -> tuple[Trace, bool]:
     sure = [n for n, row in rows.items() if len(row) >= _SURE_WORDS or (attached and not n)]
     limit = max((n for n in sure if rows[n][0].first < cut), default=-1)
     for word in (word for n, row in rows.items() if n > limit for word in row):
-        own = frames[word.first : word.end]
-        own["gap"], own["column"], own["duration"] = True, -1, 0
+        marks = frames[word.first : word.end]
+        marks["gap"], marks["column"], marks["duration"] = True, -1, 0
     words = [word for n, row in rows.items() if n <= limit for word in row if word.end <= cut]
     return Trace(words, frames[:cut]), int(gaps[cut - 1]) in sure or (
         attached and not gaps[cut - 1]

@@ -22,19 +22,19 @@ class Division:
 
     def __init__(self, decoder: Decoder, utterances: Iterable[Utterance]) -> None:
         self._parts: dict[str, list[Utterance]] = {}
-        for each in Corpus(utterances):
-            parts = self._parts[each.id] = [each]
-            if each.audio.seconds <= _LONG_SECONDS:
+        for utterance in Corpus(utterances):
+            parts = self._parts[utterance.id] = [utterance]
+            if utterance.audio.seconds <= _LONG_SECONDS:
                 continue
             if decoder.grammar.repeats:
-                recording = Recording(each, decoder.model.front_end.hop_seconds)
+                recording = Recording(utterance, decoder.model.front_end.hop_seconds)
                 parts[:] = [recording.part(*span) for span in recording.spans(_PIECE_SECONDS)]
             else:
                 logger.warning(
                     "%s lasts %.0f s, and is searched whole as one sentence of the grammar. For a "
                     "sentence between each two pauses, use `adaptkit listen data=FILE`.",
-                    each.id,
-                    each.audio.seconds,
+                    utterance.id,
+                    utterance.audio.seconds,
                 )
         self.pieces = Corpus(part for parts in self._parts.values() for part in parts)
 

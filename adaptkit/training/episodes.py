@@ -158,7 +158,7 @@ class _Adam:
 
     def __init__(self, parameters: list[Tensor], rate: float) -> None:
         self._parameters, self._rate = parameters, rate
-        self._moments = [[torch.zeros_like(each) for each in parameters] for _ in range(2)]
+        self._moments = [[torch.zeros_like(tensor) for tensor in parameters] for _ in range(2)]
         self._steps = [torch.zeros(()) for _ in parameters]
 
     @torch.no_grad()
@@ -188,22 +188,22 @@ class _Speakers:
         self.model, self.takes, self._factors = model, [], []
         everyone = list(run.corpus.by_speaker().values())
         generator.shuffle(everyone)
-        everyone.sort(key=lambda own: -min(len(own), 8))
+        everyone.sort(key=lambda speech: -min(len(speech), 8))
         chosen = everyone[:_MOST_SPEAKERS]
         recognizer = run.data(model.front_end, run.corpus).aligner.recognizer(model)
-        for own in chosen if len(chosen) > 1 else []:
-            share = min(_MOST_SECONDS / len(chosen) / own.seconds, 1)
-            sample = Corpus(generator.sample(list(own), max(round(share * len(own)), 1)))
+        for speech in chosen if len(chosen) > 1 else []:
+            share = min(_MOST_SECONDS / len(chosen) / speech.seconds, 1)
+            sample = Corpus(generator.sample(list(speech), max(round(share * len(speech)), 1)))
             if takes := list(_align(recognizer, sample)):
                 self.takes.append(takes)
-                self._factors.append(own.seconds / sample.seconds)
+                self._factors.append(speech.seconds / sample.seconds)
         mixture = model.mixture
         self._count = torch.zeros_like(mixture.logits)
         self._residual = torch.zeros_like(mixture.means)
         for count, residual in map(self._sums, range(len(self.takes))):
             self._count, self._residual = self._count + count, self._residual + residual
         # The speakers outside the sample are taken to lie where the model says.
-        others = run.corpus.seconds / sum(own.seconds for own in chosen) - 1
+        others = run.corpus.seconds / sum(speech.seconds for speech in chosen) - 1
         expected = mixture.sum_by_state(self._count)[mixture.owners] * mixture.log_weights.exp()
         self._count = self._count + others * expected + 1
 
@@ -236,7 +236,7 @@ class _Speakers:
         def suits(take: _Take) -> bool:
             return bool(take.words) and len(take.columns) <= in_frames(_LONGEST_QUERY_SECONDS)
 
-        able = [n for n, own in enumerate(self.takes) if len(own) > 1 and any(map(suits, own))]
+        able = [n for n, said in enumerate(self.takes) if len(said) > 1 and any(map(suits, said))]
         least, most = map(in_frames, _ADAPTING_SECONDS)
         for number in range(count if able else 0):
             speaker = able[number % len(able)]

@@ -139,7 +139,7 @@ class TrainingRun:
         With ``open_vocabulary`` it lacks a few that only ``held_out`` has, as any real one would.
         """
         find = self.lexicon.find
-        sentences = [[find(word) or word for word in each.words or ()] for each in self.rest]
+        sentences = [[find(word) or word for word in u.words or ()] for u in self.rest]
         unseen = sorted(self.words.difference(*sentences)) if open_vocabulary else []
         return estimate_ngram(sentences, sorted(self.words - {*unseen[3::4]}), order)
 

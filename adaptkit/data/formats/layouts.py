@@ -188,8 +188,8 @@ def read_chapter_file(path: Path, listing: Path, encoding: str | None) -> list[E
     """All of a LibriSpeech chapter if ``path`` is its listing, or else that one recording."""
     if path == listing:
         audio = [file for file in path.parent.iterdir() if file.suffix.lower() in AUDIO_SUFFIXES]
-        own = sorted(file for file in audio if librispeech.listing_of(file) == listing)
-        return librispeech.read_chapters([listing], own, encoding)
+        chapter = sorted(file for file in audio if librispeech.listing_of(file) == listing)
+        return librispeech.read_chapters([listing], chapter, encoding)
     entries = librispeech.read_chapters([listing], [path], encoding)
     return [entry for entry in entries if entry.path == path]
 

@@ -78,14 +78,14 @@ def _cut_entries(cut: Record, origin: str, folders: list[Path]) -> list[Entry]:
             )
         parts = (track["cut"] for track in cut.get("tracks", ()))
         return [
-            e for own in parts if own.get("supervisions") for e in _cut_entries(own, origin, [])
+            e for part in parts if part.get("supervisions") for e in _cut_entries(part, origin, [])
         ]
     offset, entries = parse_seconds(str(cut["start"]), origin) or 0.0, []
     for item in cut["supervisions"] or [{"id": cut["id"], "start": 0, "duration": cut["duration"]}]:
         # A cut holds only its own channels, whichever its supervisions are also true of.
         held, supervised = _listed(cut.get("channel")), _listed(item.get("channel"))
-        own = item | {"channel": [n for n in supervised if n in held] or held or supervised}
-        entry = _entry(own, cut.get("recording"), offset, origin, folders)
+        part = item | {"channel": [n for n in supervised if n in held] or held or supervised}
+        entry = _entry(part, cut.get("recording"), offset, origin, folders)
         entries.append(replace(entry, filler=not cut["supervisions"]))
     return entries
 
@@ -140,12 +140,12 @@ def _with_audio(entry: Entry, recording: Record, wanted: list[int], folders: lis
             f"{origin}: the audio source is a {source['type']}, which is never run or fetched. "
             "Save the audio to a file, and list that."
         )
-    name, own = source["source"], source["channels"]
+    name, held = source["source"], source["channels"]
     decoding = Decoding(name) if source["type"] == "file" else parse_command(name, origin)
-    if others := [n for n in wanted if n not in own]:
+    if others := [n for n in wanted if n not in held]:
         logger.warning(
             "%s: leaving out the channels %s, which are not in %s.", origin, others, name
         )
-    places = [own.index(n) for n in wanted if n in own]
-    channel = as_channels(places) if len(set(places)) < len(own) else None
+    places = [held.index(n) for n in wanted if n in held]
+    channel = as_channels(places) if len(set(places)) < len(held) else None
     return within(replace(entry, path=locate(decoding.name, folders), channel=channel), decoding)

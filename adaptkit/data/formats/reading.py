@@ -158,7 +158,7 @@ def _entries(path: Path, encoding: str | None, need_audio: bool, need_text: bool
     elif suffix in AUDIO_SUFFIXES + layouts.UNREADABLE_SUFFIXES:
         entries = layouts.read_audio_file(path, path.resolve().parent.name, encoding)
     elif suffix == ".textgrid":
-        names = (path.with_suffix(own) for s in AUDIO_SUFFIXES for own in (s, s.upper()))
+        names = (path.with_suffix(form) for s in AUDIO_SUFFIXES for form in (s, s.upper()))
         audio = next(filter(is_file, names), path.with_suffix(".wav"))
         entries = read_textgrid(path, audio, path.resolve().parent.name, encoding)
     elif suffix == ".stm":
@@ -234,7 +234,7 @@ def _folder_entries(
         listed = [e for table in tables for e in _manifest_entries(table, encoding, need_audio)]
         return _with_unlisted(listed, entries, tables, need_text)
     patterns = ("*.csv", "*.tsv", "*.jsonl", "*.fileids", "etc/*.fileids")
-    manifests = sorted(f for own in patterns for f in folder.glob(own) if f.name[0] != ".")
+    manifests = sorted(f for pattern in patterns for f in folder.glob(pattern) if f.name[0] != ".")
     if manifests and all(entry.text is None for entry in entries):
         logger.warning("Reading %s as a folder of speakers, and not %s.", folder, some(manifests))
     return entries

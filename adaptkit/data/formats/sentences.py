@@ -35,4 +35,4 @@ def read_sentences(path: str | Path, encoding: str | None = None) -> list[str]:
     transcripts = read_transcripts(path, encoding)
     if not transcripts and path.is_dir():
         raise InputError(f"{path} holds no corpus. If it holds text files, join them into one.")
-    return [transcripts.written.get(name) or " ".join(own) for name, own in transcripts.items()]
+    return [transcripts.written.get(name) or " ".join(words) for name, words in transcripts.items()]

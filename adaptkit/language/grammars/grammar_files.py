@@ -70,8 +70,8 @@ def read_grammar(path: str | Path, encoding: str | None = None, max_depth: int =
         from adaptkit.language.grammars.jsgf import parse_jsgf
 
         def read(imported: Path) -> str:
-            own = read_text(imported, given or _declared_encoding(imported) or encoding)
-            return unicodedata.normalize("NFC", own)
+            rules = read_text(imported, given or _declared_encoding(imported) or encoding)
+            return unicodedata.normalize("NFC", rules)
 
         return parse_jsgf(text, str(path), max_depth, read)
     raise InputError(

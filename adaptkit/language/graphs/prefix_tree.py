@@ -76,10 +76,10 @@ class _Builder:
         for pair in pairs:
             by_root[self.units.edge(pair[0])].append(pair)
         for left in self.lefts:
-            for first, own in by_root.items():
-                chains = [self.units.states(a, left, b, "first") for a, b in own]
+            for first, rooted in by_root.items():
+                chains = [self.units.states(a, left, b, "first") for a, b in rooted]
                 made = self._branch([self.roots[left, first]], chains)
-                for pair, chain in zip(own, chains, strict=True):
+                for pair, chain in zip(rooted, chains, strict=True):
                     ends[pair].append(made[chain])
         return ends
 

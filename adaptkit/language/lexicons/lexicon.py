@@ -92,8 +92,8 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
 
     def has_entry(self, word: str) -> bool:
         """Whether a word is here with its very punctuation, in any case or Unicode form."""
-        own = self.find(word)
-        return own is not None and fold(own) == fold(word)
+        entry = self.find(word)
+        return entry is not None and fold(entry) == fold(word)
 
     def check_units(self, words: Iterable[str | None], known: Collection[str]) -> None:
         """Refuse the first of these words that has a unit which a model lacks."""
@@ -116,11 +116,11 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
         result._entries, result._codes = self._entries.copy(), _Codes(self._codes)
         result._file = self._file
         for word, variants in entries.items():
-            own = self.find(word)
-            if own is None or own in claimed or fold(own) != fold(word):
-                own = word
-            claimed.add(own)
-            result._entries[own] = result._encoded(word, variants)
+            entry = self.find(word)
+            if entry is None or entry in claimed or fold(entry) != fold(word):
+                entry = word
+            claimed.add(entry)
+            result._entries[entry] = result._encoded(word, variants)
         return result
 
     def _blank(self) -> "Lexicon":

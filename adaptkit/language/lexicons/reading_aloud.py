@@ -78,9 +78,9 @@ class Reader:
             if place % 2 == 0:
                 tokens += map(self._token, split_words(part, self._lexicon.has_entry))
             elif split_words(part):
-                own = self._lexicon.find(part)
+                entry = self._lexicon.find(part)
                 label = f"[{part[1:-1]}]" if part[0] == "{" else part
-                tokens.append(Token(label, ()) if own is None else Token(own, ((own,),)))
+                tokens.append(Token(label, ()) if entry is None else Token(entry, ((entry,),)))
         return tokens
 
     def spoken(self, utterances: Iterable[Utterance]) -> Corpus:
@@ -90,23 +90,25 @@ class Reader:
             return (token.label,) if token.is_unknown_word else (*token.readings, ())[0]
 
         return Corpus(
-            replace(each, words=tuple(word for token in self(each) for word in words(token)))
-            for each in utterances
+            replace(
+                utterance, words=tuple(word for token in self(utterance) for word in words(token))
+            )
+            for utterance in utterances
         )
 
     def _token(self, word: str) -> Token:
         if word not in self._tokens:
-            own, key = self._lexicon.find(word), fold(word)
-            if own is None:
+            entry, key = self._lexicon.find(word), fold(word)
+            if entry is None:
                 texts = _SHORT.get(key) or list(filter(self._spelled, self._special(key)))
                 texts = texts or self._in_parts(key)
             else:
                 # A full stop may end the sentence, though the lexicon has the word with it.
-                texts = [own, word.rstrip("."), *_SHORT.get(key.rstrip("."), ())]
+                texts = [entry, word.rstrip("."), *_SHORT.get(key.rstrip("."), ())]
                 texts += [word.replace("-", " ")] * isinstance(self._lexicon, Letters)
             spelled = filter(None, map(self._spelled, texts))
             readings = tuple(dict.fromkeys(islice(spelled, _MOST_READINGS)))
-            self._tokens[word] = Token(own or word, readings)
+            self._tokens[word] = Token(entry or word, readings)
         return self._tokens[word]
 
     def _spelled(self, text: str) -> Reading | None:
@@ -142,18 +144,20 @@ class Reader:
         parts, choices = _PARTS.findall(key), []
         for before, part, after in zip(["", *parts], parts, [*parts[1:], ""], strict=False):
             if part.isdecimal() or (part[0].isdecimal() and "," in part):
-                own = self._number(part)
+                ways = self._number(part)
             elif part in ".-" and not after[:1].isdecimal():
-                own = [""]
+                ways = [""]
             elif part == "-" and not before:
-                own = ["minus", "negative"]
+                ways = ["minus", "negative"]
             else:
-                own = [part, *_SHORT.get(part, ())] if part[0].isalpha() else _SHORT.get(part, [])
-            choices.append([text for text in own if self._spelled(text) is not None])
+                ways = [part, *_SHORT.get(part, ())] if part[0].isalpha() else _SHORT.get(part, [])
+            choices.append([text for text in ways if self._spelled(text) is not None])
         # Each part's usual ways come before any part's rare ones.
-        picks = islice(product(*(range(len(own)) for own in choices)), _MOST_READINGS**3)
+        picks = islice(product(*(range(len(ways)) for ways in choices)), _MOST_READINGS**3)
         ordered = sorted(picks, key=lambda pick: (max(pick), sum(pick)))
-        return [" ".join(own[n] for own, n in zip(choices, pick, strict=True)) for pick in ordered]
+        return [
+            " ".join(ways[n] for ways, n in zip(choices, pick, strict=True)) for pick in ordered
+        ]
 
     def _number(self, numeral: str) -> list[str]:
         digits, texts = numeral.replace(",", ""), []

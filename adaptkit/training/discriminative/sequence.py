@@ -118,9 +118,9 @@ class SequenceTrainer:
         if not (self.by_word and mixtures and run.has_large_vocabulary):
             return self._refine(model, run, finish, retune, None)
         logger.info("The vocabulary is large, so the settings under by_word are used.")
-        own = replace(self, trainer=self.by_word.trainer, parameters=self.by_word.parameters)
+        by_word = replace(self, trainer=self.by_word.trainer, parameters=self.by_word.parameters)
         rivals = RivalFinder(copy.deepcopy(model), run, self.by_word.loss)
-        return own._refine(model, run, finish, retune, rivals)
+        return by_word._refine(model, run, finish, retune, rivals)
 
     def _refine(
         self,
@@ -185,10 +185,10 @@ class SequenceTrainer:
     ) -> AcousticModel:
         """Adaptation changes to these mixtures, and would otherwise give up what was gained."""
         alignments = Alignments(model, run.data(model.front_end, _beginnings(corpus)))
-        trainer, own = replace(self.trainer, epochs=epochs), self._moving("emissions")
-        if own:
+        trainer, moving = replace(self.trainer, epochs=epochs), self._moving("emissions")
+        if moving:
             with canonical_space(model, alignments):
-                stage = replace(self, parameters=own)
+                stage = replace(self, parameters=moving)
                 stage._fit(model, run, rivals, corpus, trainer, "sequence_canonical")
         return model
 
@@ -246,8 +246,10 @@ class _Objective:
         model, recognizer, transcripts = self.model, self.recognizer, transcripts_of(batch)
         if len(self.words) > _MOST_WORDS:
             drawn = torch.randperm(len(self.words))[:_MOST_WORDS].tolist()
-            own = (word for words in transcripts for word in recognizer.spell(words))
-            recognizer = recognizer.under(_loop(sorted({*own, *(self.words[i] for i in drawn)})))
+            spelled = (word for words in transcripts for word in recognizer.spell(words))
+            recognizer = recognizer.under(
+                _loop(sorted({*spelled, *(self.words[i] for i in drawn)}))
+            )
         emissions = model.emissions(observe(model, batch), batch.lengths)
         losses = self.loss(recognizer, emissions, batch.lengths, transcripts)
         usable = losses != torch.inf
@@ -257,9 +259,9 @@ class _Objective:
     def unusable(self) -> dict[str, str]:
         """Why each utterance that was left out was so. Reading this waits for a GPU."""
         return {
-            each.id: self.recognizer.misfit(each.words or (), size)
+            utterance.id: self.recognizer.misfit(utterance.words or (), size)
             for utterances, sizes, marks in self._marks.values()
-            for each, size, usable in zip(utterances, sizes, marks.tolist(), strict=True)
+            for utterance, size, usable in zip(utterances, sizes, marks.tolist(), strict=True)
             if not usable
         }
 

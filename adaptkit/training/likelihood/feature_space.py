@@ -56,16 +56,16 @@ def decorrelate(model: AcousticModel, alignments: Alignments) -> None:
     mixture, projection = model.mixture, model.projection
     assert projection is not None and model.training_transforms is None
     stats = TransformStats.zeros(mixture.num_features, model.device)
-    own, step = mixture.blank_statistics(), _step(alignments, _ROTATION_FRAMES)
+    gaussians, step = mixture.blank_statistics(), _step(alignments, _ROTATION_FRAMES)
     parts = ((observe(model, b)[:, ::step], c[:, ::step]) for b, c, *_ in alignments)
     for features, columns in joined_batches(parts, JOINED_FRAMES):
         stats += mixture.transform_statistics(features, columns >= 0, columns, features)
-        own += mixture.statistics(features, columns >= 0, columns)[0]
-    stats, own = stats.all_reduce(), own.all_reduce()
-    means = own.sum_x / own.count[:, None].clamp(min=1e-10)
+        gaussians += mixture.statistics(features, columns >= 0, columns)[0]
+    stats, gaussians = stats.all_reduce(), gaussians.all_reduce()
+    means = gaussians.sum_x / gaussians.count[:, None].clamp(min=1e-10)
     size, quadratic = mixture.num_features, stats.quadratic.clone()
     for matrix, variances in zip(quadratic, mixture.variances.T, strict=True):
-        matrix[:size, :size] -= (own.sum_x / variances[:, None]).T @ means
+        matrix[:size, :size] -= (gaussians.sum_x / variances[:, None]).T @ means
     quadratic += 1e-3 * stats.count * torch.eye(size + 1).to(quadratic)
     free = torch.arange(size + 1, device=model.device).expand(size, -1) < size
     centered = TransformStats(stats.count, torch.zeros_like(stats.linear), quadratic)

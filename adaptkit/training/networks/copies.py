@@ -59,7 +59,7 @@ class Copies:
             *((s, change_speed(corpus, s)) for s in dict.fromkeys(speeds) if s != 1),
         ]
         turns = zip(range(degraded), cycle(played))
-        self._versions = played + [(s, degrade(own, seed)) for seed, (s, own) in turns]
+        self._versions = played + [(s, degrade(version, seed)) for seed, (s, version) in turns]
         self._kept: dict[str, list[Copy]] = {}
 
     def __getitem__(self, name: str) -> list[Copy]:
