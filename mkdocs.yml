@@ -28,9 +28,9 @@ plugins:
             docstring_options: {warnings: false}
 nav:
   - adaptkit: index.md
-  - Start: [quick-start.md, tutorial.md, from-kaldi.md, english.md]
+  - Start: [quick-start.md, tutorial.md, from-kaldi.md, checkpoints.md, english.md, glossary.md]
   - Use: [recognition.md, alignment.md, adaptation.md, data.md, lexicons.md, grammars.md, language-models.md]
-  - Train: [training.md, features.md, discriminative-training.md]
+  - Train: [training.md, languages.md, features.md, discriminative-training.md]
   - Measurements: [results.md, performance.md]
   - Papers:
       - papers/sequential-map.md

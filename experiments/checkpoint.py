@@ -66,13 +66,16 @@ def flashlight(model: AcousticModel, arpa: Path, dev: Corpus, test: Corpus) -> d
 def experiment(study: Study[CheckpointSettings]) -> None:
     settings, table = study.settings, {}
     model = remembering(settings.model, Path(settings.out), settings.device)
+    general = adaptkit.read_grammar("english")
     english, dev = AcousticModel.load("english", settings.device), corpora(study, "dev")
     for name, (speech, arpa) in corpora(study, settings.split).items():
         grammar = adaptkit.read_grammar(arpa)
         found = {
             "n-gram": Recognizer(model, grammar).recognize(speech),
             "greedy": Recognizer(model).recognize(speech),
+            "general": Recognizer(model, general).recognize(speech),
             "english": Recognizer(english, grammar).recognize(speech),
+            "english, general": Recognizer(english).recognize(speech),
         }
         if settings.peer:
             found["flashlight"] = flashlight(model, arpa, dev[name][0], speech)
