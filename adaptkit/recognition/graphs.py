@@ -78,7 +78,9 @@ class GraphBuilding:
 
         def graph(allowed: Sequence[str] | Lattice) -> WordGraph:
             if isinstance(allowed, Lattice):
-                return self._weighted(allowed.graph)
+                if allowed.weighted is None or allowed.weighted[0] != self.weights:
+                    allowed.weighted = self.weights, self._weighted(allowed.graph)
+                return allowed.weighted[1]
             plain = self._compiled.transcript(self.spell(allowed))
             return plain.weighted(self.weights.language, 0) if self.model.usage else plain
 

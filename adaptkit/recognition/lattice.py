@@ -132,7 +132,12 @@ class Lattice:
 
     Its nodes are the model's histories and not moments in time, so a word string has one path,
     with its exact probability, and every alignment of it is open to a later search.
+
+    Attributes:
+        weighted: The weights that it was last searched under, and its graph under them.
     """
+
+    weighted: tuple[DecodingWeights, WordGraph] | None = None
 
     def __init__(self, first_pass: FirstPass, links: tree.Lattice, frames: int) -> None:
         most = round(_MOST_ARCS_A_SECOND * frames * first_pass.front_end.hop_seconds) + _SPARE_ARCS

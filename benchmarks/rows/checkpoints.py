@@ -119,10 +119,19 @@ def ctc_command(bench: Bench) -> Iterator[Result]:
             yield Result(*run(precision), *exact, 1.7)
 
 
+def _error(said: Corpus, words: list[str]) -> float:
+    return adaptkit.score({"all": [w for u in said for w in u.words]}, {"all": words}).wer
+
+
+def _error_as_files(said: Corpus) -> float:
+    files = Recognizer(remembering(CHECKPOINT, Path("results"))).recognize(said)
+    return _error(said, [word for found in files.values() for word in found])
+
+
 @row
-def ctc_long(bench: Bench) -> Iterator[Result]:
-    """A checkpoint on an hour in one file, and on live audio, beside the same speech as files."""
-    learners, speech = _learners(bench, 100), librispeech.task(bench).test[::6]
+def ctc_live(bench: Bench) -> Iterator[Result]:
+    """A checkpoint on live audio, beside the same speech as files."""
+    learners = _learners(bench, 100)
     recognizer = Recognizer(AcousticModel.load(CHECKPOINT, bench.device))
     sound, heard = np.concatenate(list(map(with_gap, learners))), []
 
@@ -133,16 +142,17 @@ def ctc_long(bench: Bench) -> Iterator[Result]:
             result for piece in [*pieces, listener.finish()] for result in piece if result.final
         )
 
-    def error(said: Corpus, words: list[str]) -> float:
-        return adaptkit.score({"all": [w for u in said for w in u.words]}, {"all": words}).wer
-
-    def singly(said: Corpus) -> float:
-        files = Recognizer(remembering(CHECKPOINT, Path("results"))).recognize(said)
-        return error(said, [word for found in files.values() for word in found])
-
     cost, live = Cost(bench.time(listen)), [word for result in heard for word in result.words]
-    work = f"Listening, WER {error(learners, live):.1f}% ({singly(learners):.1f}% as files)"
+    work = (
+        f"Listening, WER {_error(learners, live):.1f}% ({_error_as_files(learners):.1f}% as files)"
+    )
     yield Result(work, cost, "the audio's length", Cost(len(sound) / 16000), 2)
+
+
+@row
+def ctc_long(bench: Bench) -> Iterator[Result]:
+    """A checkpoint on an hour in one file, beside the same speech as files."""
+    speech = librispeech.task(bench).test[::6]
     with tempfile.TemporaryDirectory() as folder:
         write_joined(speech, 3600, path := Path(folder, "talk.wav"))
         settings = (
@@ -154,5 +164,5 @@ def ctc_long(bench: Bench) -> Iterator[Result]:
         cost = measured(COMMAND, "recognize", *settings)
         said, found = (read_transcripts(source) for source in (path, Path(folder, "a.trn")))
         work = f"{soundfile.info(path).duration / 60:.0f} minutes in one file, WER "
-        work += f"{adaptkit.score(said, found).wer:.1f}% ({singly(speech):.1f}% as files)"
+        work += f"{adaptkit.score(said, found).wer:.1f}% ({_error_as_files(speech):.1f}% as files)"
         yield Result(work, cost, "nothing", Cost(bytes=0), 2500, "megabytes")

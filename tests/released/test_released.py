@@ -18,7 +18,7 @@ from adaptkit import AcousticModel, Profile, Recognizer, train
 from adaptkit.adaptation import Auto
 from adaptkit.data import synthetic
 from adaptkit.features import FrontEnd
-from adaptkit.language import Lexicon
+from adaptkit.language import Letters, Lexicon
 from adaptkit.models import TimeDelayNetwork
 from adaptkit.training import EMTrainer, GMMRecipe, HybridRecipe, SATRecipe, StateTying
 
@@ -58,8 +58,9 @@ def release(folder):
     network = partial(TimeDelayNetwork, hidden=16, delays=[1], channels=2, bottleneck=8)
     hybrid = HybridRecipe(base=gmm, network=network, dimensions=2, speeds=())
     lexicon = Lexicon({word: [phones] for word, phones in PRONUNCIATIONS.items()})
-    for name, recipe in {"gmm": gmm, "sat": sat, "hybrid": hybrid}.items():
-        recognizer = Recognizer(train(TASK.train, lexicon, recipe))
+    for name, recipe in {"gmm": gmm, "sat": sat, "hybrid": hybrid, "letters": gmm}.items():
+        words = Letters() if name == "letters" else lexicon
+        recognizer = Recognizer(train(TASK.train, words, recipe))
         (profile,) = Auto().adapt(recognizer, TASK.adapt[:4]).values()
         recognizer.model.save(folder / name / "model")
         profile.save(folder / name / "profile.safetensors")

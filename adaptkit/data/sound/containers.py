@@ -7,6 +7,7 @@ start. Times count on the container's clock, with silence wherever it has no sou
 import logging
 import os
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
@@ -112,6 +113,8 @@ def streamed_blocks(pipe: IO[bytes], name: str) -> Blocks:
         "ignore_length": "1",
         "max_size": "4096",
     }
+    # The last two are for WAV alone, and the format is not known until the pipe is open.
+    warnings.filterwarnings("ignore", "The demuxer did not use", module=__name__)
     with _demuxed(pipe, name, options) as (container, stream):
         yield from _on_the_clock(container, _decode(container, stream, name, warn=True))
 
