@@ -108,5 +108,6 @@ class HubEncoder(nn.Module):
         frames = functional.gelu(network.conv2(functional.gelu(network.conv1(frames)))).mT
         frames = frames + network.embed_positions.weight[: frames.shape[1]]
         for layer in network.layers:
-            frames = layer(frames, None)
+            given = layer(frames, None)
+            frames = given[0] if isinstance(given, tuple) else given  # As in Transformers 5.0.
         return network.layer_norm(frames)[0]

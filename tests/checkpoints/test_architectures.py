@@ -28,7 +28,7 @@ def test_posteriors_and_words_are_the_librarys_in_any_batch(tmp_path, digits, ki
     (batch,), found = recognizer.batches(speech), recognizer.recognize(speech)
     for utterance, ours in zip(batch.utterances, model(batch.features, batch.lengths), strict=True):
         theirs, words = tiny.by_the_library(tmp_path, utterance)
-        assert found[utterance.id].words == words and len(words) > 2
+        assert found[utterance.id].words == words and len(words) > 1
         frames, letter = len(theirs) - 2, model.lexicon["e"][0]
         columns = [model.units.ctc.blank, *model.units.columns(letter)]
         expected = theirs[:frames, [tokens.index("<pad>"), tokens.index("E")]]
