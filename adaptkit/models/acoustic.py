@@ -1,5 +1,6 @@
 """Everything that a trained recogniser knows."""
 
+import copy
 import hashlib
 import json
 import math
@@ -21,7 +22,6 @@ from adaptkit.language import Letters, Lexicon
 from adaptkit.language.lexicons.usage import WordUsage
 from adaptkit.language.units import Units
 from adaptkit.models import storage
-from adaptkit.models.adapters import shallow_copy
 from adaptkit.models.ctc import CTCEmissions
 from adaptkit.models.durations import Durations, GeometricDurations
 from adaptkit.models.emissions import Emissions
@@ -249,7 +249,7 @@ class AcousticModel(nn.Module):
             changes: Tensors by their ``state_dict`` name, such as ``emissions.means``. With
                 :attr:`to_canonical` among them, the others apply to the canonical mixtures.
         """
-        model = shallow_copy(self)
+        model = _shallow_copy(self)
         tensors = {name: value for name, value in changes.items() if name != _CANONICAL}
         if self.canonical is not None and _CANONICAL in changes:
             model.emissions = self.canonical
@@ -260,17 +260,11 @@ class AcousticModel(nn.Module):
             *path, leaf = name.split(".")
             owner: nn.Module = model
             for step in path:
-                owner._modules[step] = owner = shallow_copy(owner.get_submodule(step))
+                owner._modules[step] = owner = _shallow_copy(owner.get_submodule(step))
             slots: dict = owner._parameters if leaf in owner._parameters else owner._buffers
             if leaf not in slots or (slots[leaf] is not None and slots[leaf].shape != value.shape):
                 raise InputError(f"The model has no {name} of shape {tuple(value.shape)}.")
             slots[leaf] = value.to(self.front_end.shift if slots[leaf] is None else slots[leaf])
-        return model
-
-    def for_descent(self) -> Self:
-        """This model as it is best for taking gradients of its :meth:`adapted` copies."""
-        model = shallow_copy(self)
-        model.emissions = self.emissions.for_descent()
         return model
 
     def fingerprint(self) -> str:
@@ -360,3 +354,10 @@ class AcousticModel(nn.Module):
 
 
 _PARTS = ("front_end", "projection", "emissions", "durations")
+
+
+def _shallow_copy(module: Module) -> Module:
+    twin = copy.copy(module)
+    for registry in ("_parameters", "_buffers", "_modules"):
+        twin.__dict__[registry] = module.__dict__[registry].copy()
+    return twin

@@ -1,7 +1,5 @@
 """A pretrained CTC network as emissions."""
 
-import copy
-import math
 import warnings
 from functools import cached_property
 from pathlib import Path
@@ -18,7 +16,6 @@ from adaptkit.features.hub_encoder import Hearing, in_windows
 from adaptkit.features.waveform import waveform_of
 from adaptkit.hub import Checkpoint, digest_of
 from adaptkit.language import Units
-from adaptkit.models.adapters import Adapter, SharedAdapters, shallow_copy
 from adaptkit.models.emissions import Emissions, Pace
 
 PRECISIONS = ("float32", "fast", "bfloat16", "int8")
@@ -39,24 +36,17 @@ class CTCEmissions(Emissions):
     Args:
         checkpoint: ``OWNER/NAME``, with ``@REVISION`` if wanted, or a folder.
         language: For a checkpoint with an adapter for each, as MMS has.
-        shared: The adapters that training learnt. They do nothing until there is a ``position``.
 
     Attributes:
         network: The library's own module.
         units: The tokenizer's tokens, with CTC's topology.
         spells: Whether those are letters, or else phones.
-        adapter: A speaker's own changes, to the linear layers outside attention.
-        position: A speaker's place among the ``shared`` adapters.
     """
 
     pace = Pace(least_step=0.9, most_step=1.3, unsettled=0.1, context=0.2, pause=0.8)
-    position: Tensor | None
-    shared: SharedAdapters | None
     _columns: Tensor
 
-    def __init__(
-        self, checkpoint: str, language: str | None = None, shared: SharedAdapters | None = None
-    ) -> None:
+    def __init__(self, checkpoint: str, language: str | None = None) -> None:
         found = _ctc_checkpoint(checkpoint)
         languages = [k for k, v in found.settings("vocab.json").items() if isinstance(v, dict)]
         tokenizing = found.settings("tokenizer_config.json")
@@ -80,10 +70,6 @@ class CTCEmissions(Emissions):
         self.checkpoint, self._files = found, [*found.weights, *adapter]
         self.network, self.units, self.spells, self._hear = network, units, spells, hear
         self.register_buffer("_columns", torch.tensor(columns), persistent=False)
-        self.register_buffer("position", None)
-        self.adapter, self._missing_delimiter = Adapter(_layers(network), False), MISSING_DELIMITER
-        self._halved: dict[torch.device, nn.Module] = {}  # Speakers' copies share it.
-        self.share(shared)
         self.sample_rate, self.hop = hear.sample_rate, hear.hop(network.config, self._logits)
         self.num_features = 2 * self.hop + 1
         self.register_state_dict_post_hook(_without_network)
@@ -91,45 +77,31 @@ class CTCEmissions(Emissions):
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
         sizes = [features.shape[1]] * len(features) if lengths is None else lengths.tolist()
-        blanks = features.new_full((features.shape[1], self.num_states), _IMPOSSIBLE)
-        blanks[:, self.units.ctc.blank] = 0
-        rows = []
+        scores = features.new_full((*features.shape[:2], self.num_states), _IMPOSSIBLE)
+        scores[..., self.units.ctc.blank] = 0
         for row, size in enumerate(sizes):
-            waveform = waveform_of(features[row, :size])
-            logits = in_windows(self._logits, waveform, self.sample_rate, self.hop)
+            logits = in_windows(
+                self._logits, waveform_of(features[row, :size]), self.sample_rate, self.hop
+            )
             # It may give a frame more than the grid has, which then counts towards the last.
             frames = torch.arange(len(logits), device=logits.device).clamp(max=size - 1)
             cells = (frames[:, None] * self.num_states + self._columns).flatten()
-            heard = logits.log_softmax(1).flatten()
-            rows.append(
-                blanks.flatten().scatter_reduce(0, cells, heard, "amax", include_self=False)
+            heard = (
+                scores[row]
+                .flatten()
+                .scatter_reduce(
+                    0, cells, logits.log_softmax(1).flatten(), "amax", include_self=False
+                )
             )
-        scores = torch.stack(rows).view(-1, *blanks.shape)
-        return with_derived_columns(scores, self.units, self._missing_delimiter)
+            scores[row] = heard.view_as(scores[row])
+        return with_derived_columns(scores, self.units)
 
     def _logits(self, waveform: Tensor) -> Tensor:
         least = _LEAST_FRAMES * getattr(self, "hop", 0)
         waveform = functional.pad(waveform, (0, max(least - len(waveform), 0)))
-        network = self.adapter(self.network, self.shared, self.position)
-        return network(**self._hear(waveform, next(network.parameters()))).logits[0].float()
-
-    def share(self, shared: SharedAdapters | None) -> None:
-        """Take these adapters in place of any that it has."""
-        self.arguments = self.arguments | {"shared": shared}
-        self.shared = shared
-
-    def adaptable(self) -> dict[str, list[str]]:
-        return {"adapter": ["adapter"], "shared": [] if self.shared is None else ["position"]}
-
-    def for_descent(self) -> Self:
-        """In bfloat16 where that is quicker. A missing delimiter is not forgiven, but learnt."""
-        twin, device = shallow_copy(self), self._columns.device
-        twin._missing_delimiter = math.inf
-        if cpu_has_bfloat16() if device.type == "cpu" else torch.cuda.is_bf16_supported(False):
-            if device not in self._halved:
-                self._halved[device] = _halved(self.network)
-            twin.network = self._halved[device]
-        return twin
+        return (
+            self.network(**self._hear(waveform, next(self.network.parameters()))).logits[0].float()
+        )
 
     def language_model(self) -> Path | None:
         return self.checkpoint.language_model
@@ -179,33 +151,14 @@ class CTCEmissions(Emissions):
             )
 
 
-def with_derived_columns(
-    scores: Tensor, units: Units, missing_delimiter: float = MISSING_DELIMITER
-) -> Tensor:
+def with_derived_columns(scores: Tensor, units: Units) -> Tensor:
     """Fill in all of ``(..., P)`` from the columns of the tokens, the blank and the delimiter."""
     ctc = units.ctc
     blank, best = scores[..., ctc.blank], scores[..., : ctc.blank].amax(-1)
     derived = [best, UNKNOWN_DOUBT * best - UNKNOWN_LETTER, blank]
     if ctc.delimiter is not None:
-        derived.append(scores[..., ctc.delimiter].maximum(blank - missing_delimiter))
+        derived.append(scores[..., ctc.delimiter].maximum(blank - MISSING_DELIMITER))
     return torch.cat([scores[..., : ctc.blank + 1], torch.stack(derived, -1)], -1)
-
-
-def _layers(network: nn.Module) -> dict[str, list[int]]:
-    """Attention may read its weights directly, and its layers add little to what the rest learn."""
-    return {
-        name: [layer.out_features, layer.in_features]
-        for name, layer in network.named_modules()
-        if type(layer) is nn.Linear and "attention" not in name and "attn" not in name
-    }
-
-
-def _halved(network: Any) -> nn.Module:
-    weights = {id(p): nn.Parameter(p.bfloat16(), False) for p in network.parameters()}
-    halved = copy.deepcopy(network, weights).bfloat16()
-    if halved.device.type == "cpu":  # There the fused kernel's gradient is slow in bfloat16.
-        halved.set_attn_implementation("eager")
-    return halved
 
 
 def _ctc_checkpoint(name: str) -> Checkpoint:

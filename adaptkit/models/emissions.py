@@ -1,7 +1,7 @@
 """The base class of everything that scores frames."""
 
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -80,10 +80,6 @@ class Emissions(Component):
         space. With none, only the durations are adapted.
         """
         return {}
-
-    def for_descent(self) -> Self:
-        """The same scores, near enough, in the form that is best for taking gradients."""
-        return self
 
     def step_units(self) -> dict[Tensor, Tensor | float]:
         """The parameters that a ``variance_scaled`` descent moves in other units, with those."""
