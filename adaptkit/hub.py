@@ -198,18 +198,28 @@ def digest_of(files: list[Path]) -> bytes:
 
 def _download(name: str, revision: str | None, patterns: list[str], progress: bool) -> Path:
     """Without a network, this gives what is cached."""
-    from huggingface_hub import errors, snapshot_download
+    from huggingface_hub import errors, hf_hub_download, snapshot_download
     from huggingface_hub.utils import tqdm
 
     class Hidden(tqdm):
         def __init__(self, *given: Any, **settings: Any) -> None:
             super().__init__(*given, **settings | {"disable": True})
 
-    bar = None if progress else Hidden
-    try:
+    def snapshot(revision: str | None) -> Path:
+        bar = None if progress else Hidden
         return Path(
             snapshot_download(name, revision=revision, allow_patterns=patterns, tqdm_class=bar)
         )
+
+    try:
+        try:
+            return snapshot(revision)
+        except errors.LocalEntryNotFoundError as error:
+            if not isinstance(error.__cause__, errors.HfHubHTTPError):
+                raise
+        # A mirror's index may name a commit that it lacks. A file says which one it has.
+        config = hf_hub_download(name, CONFIG, revision=revision, tqdm_class=Hidden)
+        return snapshot(Path(config).parent.name)
     except errors.GatedRepoError:
         cause = "is gated. Accept its terms on its page of the Hub, and run `hf auth login`"
     except errors.RevisionNotFoundError:

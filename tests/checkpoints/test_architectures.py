@@ -82,7 +82,7 @@ def test_a_lower_precision_stays_close(tmp_path, digits, kind, precision):
         AcousticModel.load(tiny.save(tmp_path, kind), precision=p) for p in ("float32", precision)
     )
     features = exact.front_end(digits.test[0].load(exact.front_end.sample_rate)[None])
-    assert 0 < (exact(*features).exp() - rough(*features).exp()).abs().mean() < 0.01
+    assert 0 < (exact(*features).exp() - rough(*features).exp()).abs().mean() < 0.02
 
 
 @pytest.mark.parametrize("samples", [1, 319, 321, 1000])

@@ -20,6 +20,7 @@ from adaptkit.recognition import Aligner
 from experiments import mishaps
 from tests.checkpoints import tiny
 
+LACKED = "0" * 40
 COMMIT = "c" * 40
 
 
@@ -120,7 +121,7 @@ def test_without_the_extra(adaptkit, monkeypatch):
 @pytest.fixture
 def server(checkpoint, tmp_path, monkeypatch):
     """A hub on loopback with the one model me/tiny, and a cache of its own."""
-    from huggingface_hub import constants, snapshot_download
+    from huggingface_hub import constants, hf_hub_download, snapshot_download
 
     files = {path.name: path.read_bytes() for path in checkpoint.iterdir()}
     files["pytorch_model.bin"], asked = b"not wanted", []
@@ -138,8 +139,11 @@ def server(checkpoint, tmp_path, monkeypatch):
                 }
                 for k, v in files.items()
             ]
-            body = json.dumps({"id": "me/tiny", "sha": COMMIT, "siblings": listing}).encode()
-            if "/me/tiny" not in path:
+            index = {"id": "me/tiny", "sha": self.server.listed, "siblings": listing}
+            body = json.dumps(index).encode()
+            if LACKED in path:
+                status = 404
+            elif "/me/tiny" not in path:
                 status, code = (403, "GatedRepo") if "gated" in path else (404, "RepoNotFound")
                 headers["X-Error-Code"] = code
             elif "/tree/" in path:
@@ -164,11 +168,12 @@ def server(checkpoint, tmp_path, monkeypatch):
             "endpoint": f"http://127.0.0.1:{running.server_port}",
             "cache_dir": tmp_path / "hub",
         }
-        monkeypatch.setattr(
-            "huggingface_hub.snapshot_download", partial(snapshot_download, **place, token=False)
-        )
+        for fetch in (hf_hub_download, snapshot_download):
+            monkeypatch.setattr(
+                f"huggingface_hub.{fetch.__name__}", partial(fetch, **place, token=False)
+            )
         monkeypatch.setattr(constants, "HF_HUB_DISABLE_TELEMETRY", True)
-        running.asked = asked
+        running.asked, running.listed = asked, COMMIT
         yield running
         running.shutdown()
 
@@ -188,6 +193,11 @@ def test_a_download_takes_what_it_needs_and_then_works_off_line(server, checkpoi
         )
     with pytest.raises(InputError, match="is not cached, and cannot be fetched"):
         AcousticModel.load("me/other")
+
+
+def test_a_mirror_whose_index_is_ahead_of_its_files(server):
+    server.listed = LACKED
+    assert AcousticModel.load("me/tiny").emissions.arguments["checkpoint"] == f"me/tiny@{COMMIT}"
 
 
 def test_real_weights_on_real_speech(corpora):

@@ -83,8 +83,9 @@ def save_whisper(folder):
     tokens = dict.fromkeys(
         ["pad_token_id", "bos_token_id", "eos_token_id", "decoder_start_token_id"], 1
     )
+    # With the usual small weights, the position embeddings would drown the sound.
     config = tf.WhisperConfig(
-        vocab_size=8, d_model=16, begin_suppress_tokens=None, **sizes, **tokens
+        vocab_size=8, d_model=16, init_std=0.3, begin_suppress_tokens=None, **sizes, **tokens
     )
     tf.WhisperForConditionalGeneration(config).save_pretrained(folder)
     tf.WhisperFeatureExtractor().save_pretrained(folder)
