@@ -43,7 +43,7 @@ class CTCEmissions(Emissions):
         spells: Whether those are letters, or else phones.
     """
 
-    pace = Pace(least_step=0.9, most_step=1.3, unsettled=0.1, context=0.2, pause=0.8)
+    pace = Pace(least_step=0.8, most_step=1.2, unsettled=0.1, context=0.3, pause=0.8)
     _columns: Tensor
 
     def __init__(self, checkpoint: str, language: str | None = None) -> None:
