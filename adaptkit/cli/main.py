@@ -23,6 +23,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     else:
         # Torch then asks for huge pages, and large tensors cost far fewer page faults.
         os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+        # oneDNN keeps convolutions for each length of input. Its 1,024 would take gigabytes.
+        os.environ.setdefault("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "64")
         if arguments is None:  # The process is ours.
             _collect_garbage_seldom()
         from adaptkit.cli.jobs import launch
@@ -33,4 +35,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
 def _collect_garbage_seldom() -> None:
     """Searching the libraries' million objects for cycles would take much of a short command."""
     gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
+    atexit.register(_skip_last_collection)
+
+
+def _skip_last_collection() -> None:
+    if "triton" not in sys.modules:  # It would report each of its objects as a leak.
+        gc.freeze()
