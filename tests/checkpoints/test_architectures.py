@@ -78,11 +78,10 @@ def test_phones_are_words_until_there_is_a_lexicon(tmp_path, digits):
 @pytest.mark.parametrize("precision", ["bfloat16", "int8", "fast"])
 @pytest.mark.parametrize("kind", ["wavlm", "w2v-bert"])
 def test_a_lower_precision_stays_close(tmp_path, digits, kind, precision):
-    exact, rough = (
-        AcousticModel.load(tiny.save(tmp_path, kind), precision=p) for p in ("float32", precision)
-    )
+    folder = tiny.save(tmp_path, kind)
+    exact, rough = (AcousticModel.load(folder, precision=p) for p in ("float32", precision))
     features = exact.front_end(digits.test[0].load(exact.front_end.sample_rate)[None])
-    assert 0 < (exact(*features).exp() - rough(*features).exp()).abs().mean() < 0.02
+    assert 0 < (exact(*features).exp() - rough(*features).exp()).abs().mean() < 0.01
 
 
 @pytest.mark.parametrize("samples", [1, 319, 321, 1000])

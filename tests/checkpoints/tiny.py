@@ -55,7 +55,7 @@ def save(folder, kind="wav2vec2", tokens=LETTERS, tokenizer=None, **config):
     torch.manual_seed(0)
     network = getattr(tf, f"{name}ForCTC")(
         getattr(tf, f"{name}Config")(vocab_size=len(tokens), **settings)
-    )
+    ).eval()  # In training it would draw masks from numpy, which is not seeded.
     with torch.no_grad():  # Sharp enough that no two tokens tie, and with pauses between words.
         network.lm_head.weight *= (
             3
