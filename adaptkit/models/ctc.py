@@ -77,24 +77,20 @@ class CTCEmissions(Emissions):
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
         sizes = [features.shape[1]] * len(features) if lengths is None else lengths.tolist()
-        scores = features.new_full((*features.shape[:2], self.num_states), _IMPOSSIBLE)
-        scores[..., self.units.ctc.blank] = 0
+        blanks = features.new_full((features.shape[1], self.num_states), _IMPOSSIBLE)
+        blanks[:, self.units.ctc.blank] = 0
+        rows = []
         for row, size in enumerate(sizes):
-            logits = in_windows(
-                self._logits, waveform_of(features[row, :size]), self.sample_rate, self.hop
-            )
+            waveform = waveform_of(features[row, :size])
+            logits = in_windows(self._logits, waveform, self.sample_rate, self.hop)
             # It may give a frame more than the grid has, which then counts towards the last.
             frames = torch.arange(len(logits), device=logits.device).clamp(max=size - 1)
             cells = (frames[:, None] * self.num_states + self._columns).flatten()
-            heard = (
-                scores[row]
-                .flatten()
-                .scatter_reduce(
-                    0, cells, logits.log_softmax(1).flatten(), "amax", include_self=False
-                )
+            heard = logits.log_softmax(1).flatten()
+            rows.append(
+                blanks.flatten().scatter_reduce(0, cells, heard, "amax", include_self=False)
             )
-            scores[row] = heard.view_as(scores[row])
-        return with_derived_columns(scores, self.units)
+        return with_derived_columns(torch.stack(rows).view(-1, *blanks.shape), self.units)
 
     def _logits(self, waveform: Tensor) -> Tensor:
         least = _LEAST_FRAMES * getattr(self, "hop", 0)

@@ -32,10 +32,10 @@ def degrade(corpus: Corpus, seed: int = 0) -> Corpus:
     """The same utterances, with the same ids, each as a :class:`Degraded` in its own conditions."""
     babble, utterances = Babble(corpus, talkers=6), []
     for utterance in corpus:
-        own = int(seed), utterance.id
-        chances, pauses = seeded("timing", own).random((2, 3))
+        key = int(seed), utterance.id
+        chances, pauses = seeded("timing", key).random((2, 3))
         lead, trail = (_LONGEST_PAUSE_SECONDS * pauses * (chances < _PAUSE))[:2].round(1).tolist()
-        audio = Degraded(utterance.audio, babble, own, (lead, trail), bool(chances[2] < _MUTED))
+        audio = Degraded(utterance.audio, babble, key, (lead, trail), bool(chances[2] < _MUTED))
         utterances.append(replace(utterance, audio=audio))
     return Corpus(utterances)
 
