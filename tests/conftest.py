@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -21,6 +22,12 @@ settings.load_profile("seeded")
 
 # Without a GPU the kernels are interpreted. Triton reads this when it is first imported.
 os.environ["TRITON_INTERPRET"] = "0" if os.environ.get("ADAPTKIT_TEST_DEVICE") == "cuda" else "1"
+
+
+def pytest_collection_finish():
+    """As in the command, searching the libraries' objects for cycles would take much time."""
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 @pytest.fixture(autouse=True, scope="session")
