@@ -147,7 +147,7 @@ class Decoder(GraphBuilding):
             allowed = self.lattices(searched, batch.lengths, wide)
             if allowed is not None and self._kept is not None:
                 self._kept.update(zip((u.id for u in batch.utterances), allowed, strict=True))
-        found = self.read(self.best_paths(searched, batch.lengths, allowed), batch.sizes, allowed)
+        found = self.best_hypotheses(searched, batch.lengths, allowed)
         for row, utterance in enumerate(batch.utterances):
             lattice = given if isinstance(given := allowed and allowed[row], Lattice) else None
             if math.isnan(found[row].score) or (lattice and math.isnan(lattice.links.score)):
@@ -266,6 +266,28 @@ class Decoder(GraphBuilding):
         graph = graphs[0].graph if transcripts is None else [words.graph for words in graphs]
         paths = viterbi(log_emissions, graph, lengths, table, log_tails=tails, beam=beam)
         return with_letters(paths, log_emissions, self.model.units)
+
+    def best_hypotheses(
+        self, log_emissions: Tensor, lengths: Tensor, transcripts: Constraints | None = None
+    ) -> list[Hypothesis]:
+        """What :meth:`read` makes of :meth:`best_paths`, found without a graph where it can be."""
+        sizes, found = lengths.tolist(), {}
+        if self.model.units.is_ctc and transcripts and isinstance(transcripts[0], Lattice):
+            scores = log_emissions.detach().float().cpu().contiguous().numpy()
+            found = {
+                row: allowed.timed(scores[row, : sizes[row]], self.model, self.weights)
+                for row, allowed in enumerate(transcripts)
+                if isinstance(allowed, Lattice)
+            }
+        results = {row: timed for row, timed in found.items() if timed is not None}
+        if rest := [row for row in range(len(sizes)) if row not in results]:
+            rows = rest if results else slice(None)
+            allowed = transcripts and [transcripts[row] for row in rest]
+            paths = self.best_paths(log_emissions[rows], lengths[rows], allowed)
+            results.update(
+                zip(rest, self.read(paths, [sizes[n] for n in rest], allowed), strict=True)
+            )
+        return [results[row] for row in range(len(sizes))]
 
     def recognition_beam(self, graph: WordGraph, frames: int = 0) -> float | None:
         """``None`` if a grammar's graph can be searched exactly."""

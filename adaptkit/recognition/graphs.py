@@ -6,7 +6,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from adaptkit.errors import InputError
-from adaptkit.language import Grammar
+from adaptkit.language import Grammar, NGram
 from adaptkit.language.grammars.grammar_files import default_grammar
 from adaptkit.language.grammars.open_vocabulary import AnyWords, OpenNGram
 from adaptkit.language.graphs.compiler import WordGraph, compile_grammar
@@ -127,10 +127,18 @@ class GraphBuilding:
         return "its transcript cannot fit within the model's duration limits"
 
     def _weighted(self, graph: WordGraph) -> WordGraph:
-        if self.model.units.is_ctc and all(map(self._is_no_word, graph.words)):
+        if self.model.units.is_ctc and self._has_no_words():
             return graph.weighted(_TIE, _TIE)  # With no words to weigh, the best path is greedy.
         return graph.weighted(self.weights.language, self.weights.insertion_penalty)
 
-    def _is_no_word(self, word: str) -> bool:
+    def _has_no_words(self) -> bool:
+        """Whether the grammar only stands in for none: any word, or a loop of the phones."""
+        if self._grammar is None and self.model.grammar is None:
+            return not isinstance(self.grammar, NGram) and all(
+                map(self._is_a_unit, self.grammar.words)
+            )
+        return isinstance(self.grammar, AnyWords)
+
+    def _is_a_unit(self, word: str) -> bool:
         lexicon = self.model.lexicon
         return word == ANY_WORD or (word in lexicon and lexicon[word] == ((word,),))

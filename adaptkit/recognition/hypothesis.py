@@ -177,24 +177,35 @@ def read_paths(
         stops = np.flatnonzero(np.append(breaks, True))
         ends = stops[np.searchsorted(stops, starts, side="right")]
         spans = tuple(zip(starts.tolist(), ends.tolist(), strict=True))
-        words, spelt = [graph.words[label] for label in labels[starts]], set()
-        for place, span in enumerate(spans):
-            if words[place] in SPELT_BY_SOUND:
-                words[place] = "".join(
-                    unit for unit, _, _ in letter_spans(columns[row], [span], units)
-                )
-                spelt.add(words[place])
+        words = [graph.words[label] for label in labels[starts]]
         hypotheses.append(
-            Hypothesis(
-                tuple(words),
-                score,
-                spans,
-                columns[row, :size],
-                durations[row, :size],
-                units,
-                model.front_end.hop_seconds,
-                _overhang=model.overhang,
-                spelt=frozenset(spelt),
-            )
+            hypothesis_of(words, score, spans, columns[row, :size], durations[row, :size], model)
         )
     return hypotheses
+
+
+def hypothesis_of(
+    words: Sequence[str],
+    score: float,
+    spans: tuple[tuple[int, int], ...],
+    columns: np.ndarray,
+    durations: np.ndarray,
+    model: AcousticModel,
+) -> Hypothesis:
+    """A word that stands for any other gives way to the letters of its frames."""
+    spelt = {
+        place: "".join(unit for unit, _, _ in letter_spans(columns, [spans[place]], model.units))
+        for place, word in enumerate(words)
+        if word in SPELT_BY_SOUND
+    }
+    return Hypothesis(
+        tuple(spelt.get(place, word) for place, word in enumerate(words)),
+        score,
+        spans,
+        columns,
+        durations,
+        model.units,
+        model.front_end.hop_seconds,
+        _overhang=model.overhang,
+        spelt=frozenset(spelt.values()),
+    )

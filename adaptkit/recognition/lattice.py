@@ -13,7 +13,9 @@ from adaptkit.language import Arc, Grammar, NGram, Units
 from adaptkit.language.graphs.compiler import WordGraph, compile_grammar
 from adaptkit.language.graphs.prefix_tree import compile_tree
 from adaptkit.models import AcousticModel, DecodingWeights
+from adaptkit.recognition.hypothesis import Hypothesis
 from adaptkit.recognition.spikes import without_idle_frames
+from adaptkit.recognition.timing import StringTimer
 from adaptkit.search import tree
 from adaptkit.search.automaton import Automaton
 from adaptkit.search.tree.following import Follower
@@ -40,6 +42,7 @@ class FirstPass:
         self.language_model, self.front_end = language_model, model.front_end
         lexicon, units, usage = model.lexicon, model.units, model.usage
         self._units = units
+        self.timer = StringTimer(lexicon, units) if units.is_ctc and usage is None else None
         self.compile = partial(compile_grammar, lexicon=lexicon, units=units, usage=usage)
         # A copy of the units takes its memory of so many contexts with it when it goes.
         graph, entries = compile_tree(language_model.vocabulary, lexicon, Units(**units.to_dict()))
@@ -157,6 +160,25 @@ class Lattice:
         """The compiled ``grammar``."""
         return self._first_pass.compile(self.grammar)
 
+    def timed(
+        self, emissions: np.ndarray, model: AcousticModel, weights: DecodingWeights
+    ) -> Hypothesis | None:
+        """The best path without a graph, if it is CTC's and the lattice has but one string."""
+        links, ngram, timer = self.links, self._first_pass.language_model, self._first_pass.timer
+        if not timer or weights.duration or len(links.finals) != 1:
+            return None
+        state, total, words = ngram.automaton.start, 0.0, []
+        for source, label in zip(links.sources.tolist(), links.labels.tolist(), strict=True):
+            if source != state:
+                return None
+            state, weight = ngram.automaton.step(state, label)
+            total += weight
+            words.append(ngram.vocabulary[label] or "")
+        if state != links.finals[0] or (links.firsts[1:] < links.ends[:-1]).any():
+            return None
+        total = weights.language * (total + ngram.automaton.finals.item(state))
+        return timer(emissions, words, total - weights.insertion_penalty * len(words), model)
+
     def between(self, first: int, end: int) -> WordGraph:
         """The graph of the words that were heard in these frames, cut open at inner ends."""
         links, automaton = self.links, self._first_pass.language_model.automaton
@@ -187,6 +209,8 @@ class Lattice:
 
 def _thinned(links: tree.Lattice, most: int) -> tree.Lattice:
     """Narrow the lattice's beam until it has no more distinct arcs than this."""
+    if len(links.labels) <= most:
+        return links
     order = np.argsort(links.slacks)
     keys = (links.sources.astype(np.int64) << 32) + links.labels
     firsts = np.sort(np.unique(keys[order], return_index=True)[1])

@@ -6,11 +6,11 @@ from itertools import pairwise
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from adaptkit.features.frames import frame_mask
 from adaptkit.language.units import Units
 from adaptkit.models.ctc import UNKNOWN_LETTER
+from adaptkit.search.tree.idle_frames import merge_runs
 
 Spans = Sequence[tuple[int, int]]
 
@@ -45,13 +45,13 @@ def without_idle_frames(
     log_emissions: Tensor, sizes: Sequence[int], units: Units
 ) -> tuple[Tensor, list[np.ndarray]]:
     """Merge each run of sure blanks into a frame of its best scores. Gives the frames' edges."""
-    emissions, rows, edges = log_emissions.detach().float().cpu().numpy(), [], []
-    sure = emissions[..., units.ctc.blank] > _SURE
-    for scores, idle, size in zip(emissions, sure, sizes, strict=True):
-        firsts = np.flatnonzero(np.append(True, ~(idle[1:size] & idle[: size - 1])))
-        rows.append(torch.from_numpy(np.maximum.reduceat(scores[:size], firsts)))
-        edges.append(np.append(firsts, size))
-    return pad_sequence(rows, batch_first=True), edges
+    emissions = log_emissions.detach().float().cpu().contiguous().numpy()
+    merged, edges = np.empty_like(emissions), np.empty((len(sizes), emissions.shape[1] + 1), "i")
+    counts = [
+        merge_runs(emissions[row, :size], units.ctc.blank, _SURE, merged[row], edges[row])
+        for row, size in enumerate(sizes)
+    ]
+    return torch.from_numpy(merged), [edges[row, : count + 1] for row, count in enumerate(counts)]
 
 
 def letter_spans(columns: np.ndarray, words: Spans, units: Units) -> list[tuple[str, int, int]]:

@@ -1,5 +1,6 @@
 """A deterministic back-off automaton over a graph's labels, such as an n-gram model."""
 
+from bisect import bisect_left
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,12 +36,12 @@ class Automaton:
 
     def step(self, state: int, label: int) -> tuple[int, float]:
         """The next state and the weight of getting there, or ``(-1, -inf)``."""
-        weight = 0.0
+        weight, label_of = 0.0, self.labels.item
         while state >= 0:
-            first, end = self.offsets[state : state + 2]
-            arc = first + self.labels[first:end].searchsorted(np.int32(label))
-            if arc < end and self.labels[arc] == label:
-                return int(self.targets[arc]), weight + float(self.weights[arc])
-            weight += float(self.back_off_weights[state])
-            state = int(self.back_offs[state])
+            end = self.offsets.item(state + 1)
+            arc = bisect_left(range(end), label, self.offsets.item(state), key=label_of)
+            if arc < end and label_of(arc) == label:
+                return self.targets.item(arc), weight + self.weights.item(arc)
+            weight += self.back_off_weights.item(state)
+            state = self.back_offs.item(state)
         return -1, -np.inf

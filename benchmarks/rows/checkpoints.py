@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
-import torch
 from torch.nn.utils.rnn import pad_sequence
 
 import adaptkit
@@ -44,18 +43,21 @@ def ctc_search(bench: Bench) -> Iterator[Result]:
     speech, arpa = _learners(bench, 200), librispeech.trigram(bench, "large")
     model = remembering(CHECKPOINT, Path("results"))
     recognizer, peers = Recognizer(model, adaptkit.read_grammar(arpa)), Peers(model, arpa)
-    rows = emissions_of(model, speech)
-    emissions, lengths = pad_sequence(rows, batch_first=True), torch.tensor([*map(len, rows)])
-    theirs = list(map(peers.columns, rows))
+    rows = dict(zip((u.id for u in speech), emissions_of(model, speech), strict=True))
+    batches = [
+        (pad_sequence([rows[u.id] for u in batch.utterances], batch_first=True), batch.lengths)
+        for batch in recognizer.batches(speech)
+    ]
+    names = [u.id for batch in recognizer.batches(speech) for u in batch.utterances]
+    theirs = [peers.columns(rows[name]) for name in names]
 
-    def ours(beam: float | None, tokens: int | None, timed: bool = True) -> Words:
-        recognizer.beam, recognizer.max_tokens = beam, tokens
-        scores = recognizer.balanced(emissions, lengths)
-        lattices = recognizer.lattices(scores, lengths, wide=False)
-        if not timed:
-            return []
-        paths = recognizer.best_paths(scores, lengths, lattices)
-        return list(map(list, recognizer.read(paths, lengths.tolist(), lattices)))
+    def ours(beam: float | None, tokens: int | None) -> Words:
+        recognizer.beam, recognizer.max_tokens, found = beam, tokens, []
+        for emissions, lengths in batches:
+            scores = recognizer.balanced(emissions, lengths)
+            lattices = recognizer.lattices(scores, lengths, wide=False)
+            found += recognizer.best_hypotheses(scores, lengths, lattices)
+        return [list(hypothesis.words) for hypothesis in found]
 
     def flashlight(size: int, threshold: float) -> Words:
         return list(map(peers.flashlight(2.0, 0.0, size, threshold), theirs))
@@ -67,9 +69,7 @@ def ctc_search(bench: Bench) -> Iterator[Result]:
     def trial(decode: Callable[..., Words], *setting: float | None) -> tuple[float, float]:
         found: Words = []
         seconds = bench.time(lambda: found.extend(decode(*setting)))
-        return seconds, adaptkit.score(
-            speech, {u.id: w for u, w in zip(speech, found, strict=True)}
-        ).wer
+        return seconds, adaptkit.score(speech, dict(zip(names, found, strict=True))).wer
 
     narrow = list(product((5, 6, 8, 12), (15, 30, 60, 120, 5000)))
     contenders = {
@@ -85,13 +85,12 @@ def ctc_search(bench: Bench) -> Iterator[Result]:
             min((s for s in tried if trial(work, *s)[1] <= most), key=lambda s: trial(work, *s))
             for work, tried in ((ours, narrow), (peer, settings))
         )
-        costs = bench.race(partial(ours, *mine), partial(ours, *mine, False), partial(peer, *other))
+        costs = bench.race(partial(ours, *mine), partial(peer, *other))
         beside = f"{name} at {other}, WER {trial(peer, *other)[1]:.1f}%"
         work = (
             f"{speech.seconds:.0f} s to words and times at {mine}, WER {trial(ours, *mine)[1]:.1f}%"
         )
-        yield Result(work, costs[0], beside, costs[2], target)
-        yield Result("Its pruned pass alone", costs[1], beside, costs[2])
+        yield Result(work, costs[0], beside, costs[1], target)
         (default, wer), (wide, wide_wer) = trial(ours, *narrow[-1]), trial(peer, *settings[-1])
         beside = f"{name} at {settings[-1]}, WER {wide_wer:.1f}%"
         yield Result(f"At the widest, WER {wer:.1f}%", Cost(default), beside, Cost(wide))

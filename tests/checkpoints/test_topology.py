@@ -35,8 +35,7 @@ def spoken(frames, sureness=12.0):
 
 def heard(recognizer, scores, lengths):
     lattices = recognizer.lattices(scores, lengths, wide=False)
-    paths = recognizer.best_paths(scores, lengths, lattices)
-    return recognizer.read(paths, lengths.tolist(), lattices)[0]
+    return recognizer.best_hypotheses(scores, lengths, lattices)[0]
 
 
 @pytest.mark.parametrize("words", [("a",), ("abb",), ("a", "a"), ("ab", "c"), ()])
@@ -62,6 +61,34 @@ def test_the_pruned_pass_finds_what_the_exact_search_does(monkeypatch, grammar):
         assert first.words == second.words and first.score == pytest.approx(second.score, abs=1e-3)
 
 
+@pytest.mark.parametrize("delimited", [True, False])
+def test_one_string_is_timed_as_its_graph_would_time_it(monkeypatch, delimited):
+    monkeypatch.setattr(decoder, "_EXACT_STATES", 0)
+    units = UNITS if delimited else Units(dict.fromkeys("abc", 1), (1,), topology="ctc")
+    model = AcousticModel(
+        MODEL.front_end, units, MODEL.lexicon, Emissions(units.num_columns, 39), weights=CTC_WEIGHTS
+    )
+    recognizer, lengths = Recognizer(model, BIGRAM, beam=200), torch.arange(1, 61)
+    scores = torch.randn(60, 60, units.num_columns).mul(3).log_softmax(2)
+    lattices = recognizer.lattices(scores, lengths, wide=False)
+    paths = recognizer.best_paths(scores, lengths, lattices)
+    expected = recognizer.read(paths, lengths.tolist(), lattices)
+    quick = [
+        lattice.timed(row[:size].numpy(), model, CTC_WEIGHTS)
+        for lattice, row, size in zip(lattices, scores, lengths, strict=True)
+    ]
+    assert sum(found is not None for found in quick) > 50 and any(h.spelt for h in expected)
+    lattices[::7] = recognizer.lattices(scores, lengths, wide=True)[::7]  # These need graphs.
+    together = recognizer.best_hypotheses(scores, lengths, lattices)
+    for found, truth in zip(together, expected, strict=True):
+        assert (found.words, found.spelt) == (truth.words, truth.spelt)
+        assert found.score == pytest.approx(truth.score, abs=1e-3)
+        assert found.columns.tolist() == truth.columns.tolist()
+        if delimited:  # Otherwise two words can divide a held letter anywhere.
+            assert found.spans == truth.spans
+            assert found.durations.tolist() == truth.durations.tolist()
+
+
 @pytest.mark.parametrize("states", [0, 8000])
 def test_an_n_gram_mends_a_doubtful_word_and_spells_a_sure_new_one(monkeypatch, states):
     monkeypatch.setattr(decoder, "_EXACT_STATES", states)
@@ -74,6 +101,13 @@ def test_an_n_gram_mends_a_doubtful_word_and_spells_a_sure_new_one(monkeypatch, 
     assert heard(recognizer, *doubtful).words == ("ab", "cab")
     closed = Recognizer(MODEL, Grammar.loop(BIGRAM.words))
     assert set(heard(closed, *spoken(frames))) <= set(BIGRAM.words)
+
+
+def test_words_of_one_letter_are_weighed_like_any_others():
+    ngram = estimate_ngram([["a", "b"]] * 50 + [["c"]], ["a", "b", "c"], 2)
+    doubtful = spoken("a|c", sureness=2.0)
+    assert heard(Recognizer(MODEL), *doubtful).words == ("a", "c")
+    assert heard(Recognizer(MODEL, ngram), *doubtful).words == ("a", "b")
 
 
 def test_words_meet_between_their_spikes_and_reach_into_pauses():

@@ -12,7 +12,7 @@ from torch import Tensor
 from adaptkit.errors import InputError
 from adaptkit.search import layout
 from adaptkit.search.automaton import Automaton
-from adaptkit.search.cpu.compiling import kernel
+from adaptkit.search.cpu.compiling import kernel, larger
 from adaptkit.search.cpu.memory import check_memory
 from adaptkit.search.cpu.simd import LANES
 from adaptkit.search.cpu.threads import share_out
@@ -29,6 +29,7 @@ _WIDENINGS = 3
 # A path that always loses its token to another has no end to be judged by. It is taken to trail by
 # this much more, in the automaton's units, so that a wide enough lattice still misses nothing.
 _DEAD_END = 20.0
+_WIDEST = np.finfo(np.float32).max
 _BY_LINK = ("sources", "labels", "targets", "firsts", "ends", "slacks")
 
 
@@ -190,64 +191,37 @@ class TreeSearch:
 
     def new_space(self, task: Task) -> Space:
         """As large as this thread has needed so far. Results do not depend on the size."""
-        own = self._own()
-        links = own["links"] * (task.frames + 1)
-        check_memory(100 * own["slots"] + 36 * links, "Narrow the beam, or split the input.")
-        return new_space(own["slots"], links, task.width)
+        sizes = self._sizes(task)
+        links = sizes["links"] * (task.frames + 1)
+        check_memory(100 * sizes["slots"] + 36 * links, "Narrow the beam, or split the input.")
+        return new_space(sizes["slots"], links, task.width)
 
     def run(self, task: Task, space: Space) -> bool:
         """Pass the tokens. If the space is too small for that, the next new one will be larger."""
-        own = self._own()
-        pass_tokens(task, self._stages, self._chains, self._ranked, own["tables"], space)
-        outcome = space.progress[0]["outcome"]
+        if not hasattr(self._local, "tables"):
+            self._local.tables = empty_tables(self._chains, self._ranked)
+        pass_tokens(task, self._stages, self._chains, self._ranked, self._local.tables, space)
+        outcome = space.progress["outcome"].item()
         if outcome not in (DONE, UNDEFINED):
-            own["slots" if outcome == NEEDS_SLOTS else "links"] *= 2
+            self._sizes(task)["slots" if outcome == NEEDS_SLOTS else "links"] *= 2
         return outcome in (DONE, UNDEFINED)
 
-    def _own(self) -> dict[str, Any]:
-        own = self._local.__dict__
-        if not own:
-            own.update(tables=empty_tables(self._chains, self._ranked))
-            own.update(slots=_FEWEST_SLOTS, links=_LINKS_PER_FRAME)
-        return own
+    def _sizes(self, task: Task) -> dict[str, int]:
+        """A narrow search would spend as long on clearing a wide one's space as on searching."""
+        slots = min(_FEWEST_SLOTS, 2 * LANES << int(task.max_tokens).bit_length())
+        first = {"slots": slots, "links": _LINKS_PER_FRAME * slots // _FEWEST_SLOTS + 1}
+        return vars(self._local).setdefault("sizes", {}).setdefault(slots, first)
 
     def _search(self, task: Task) -> Lattice:
         while not self.run(task, space := self.new_space(task)):
             pass
-        return self._prune(task, space)
-
-    def _prune(self, task: Task, space: Space) -> Lattice:
         now = space.progress[0]
-        points, links = space.points[: now["points"]], space.links[: now["links"]]
-        last = now["first_point"] + np.flatnonzero(
-            points["junction"][now["first_point"] :] == self._chains.end
+        best, links, slacks, finals, final_slacks = _prune(
+            *(now, space.points, space.links, self._ranked.finals, self._chains.end),
+            *(task.scale, min(task.lattice_beam, _WIDEST)),
         )
-        finals = points["history"][last]
-        totals = points["score"][last] + task.scale * self._ranked.finals[finals]
-        best = totals.max(initial=-np.inf) if now["outcome"] == DONE else np.nan
-        behind, slacks = (np.full(len(part), np.inf, np.float32) for part in (points, links))
-        if best > -np.inf:
-            behind[last] = best - totals
-            _look_back(points, links, behind, slacks)
-            lost = slacks == np.inf
-            slacks[lost] = _DEAD_END * max(float(task.scale), 1) + np.abs(links["score"][lost])
-        limit = min(task.lattice_beam, np.finfo(np.float32).max)
-        kept, ending = np.flatnonzero(slacks <= limit), behind[last] <= limit
-        kept = kept[links["label"][kept] >= 0]
-        sources, targets = points[links["source"][kept]], points[links["target"][kept]]
-        # The last points were scored before the last shift.
-        return Lattice(
-            score=float(best + now["offset"] - now["shift"]),
-            sources=sources["history"],
-            labels=links["label"][kept],
-            targets=targets["history"],
-            firsts=sources["time"],
-            ends=targets["time"],
-            slacks=slacks[kept],
-            finals=finals[ending],
-            final_slacks=behind[last][ending],
-            tokens=now["total_tokens"] / (task.frames + 1),
-        )
+        tokens = now["total_tokens"] / (task.frames + 1)
+        return Lattice(best, *links, slacks, finals, final_slacks, tokens)  # type: ignore[call-arg]
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -255,12 +229,47 @@ def _array(tensor: Tensor) -> np.ndarray:
 
 
 @kernel
-def _look_back(
-    points: np.ndarray, links: np.ndarray, behind: np.ndarray, slacks: np.ndarray
-) -> None:
-    """How far the best path through each point and link trails. Links were made in order."""
-    for k in range(len(links) - 1, -1, -1):
+def _prune(
+    now: Any,
+    points: np.ndarray,
+    links: np.ndarray,
+    finals: np.ndarray,
+    end: int,
+    scale: float,
+    beam: float,
+) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The fields of a :class:`Lattice` in order, with the links' five integers as one array."""
+    behind, slacks = np.empty(now.points, np.float32), np.empty(now.links, np.float32)
+    best, endings, count = np.float32(-np.inf), 0, 0
+    for k in range(now.points):
+        point, behind[k] = points[k], np.inf
+        if now.outcome == DONE and k >= now.first_point and point.junction == end:
+            behind[k] = -(point.score + scale * finals[point.history])
+            best = larger(-behind[k], best)
+    states, final_slacks = np.empty(now.points, np.int32), np.empty(now.points, np.float32)
+    for k in range(now.points if best > -np.inf else 0):
+        behind[k] += best
+        if behind[k] <= beam:
+            states[endings], final_slacks[endings] = points[k].history, behind[k]
+            endings += 1
+    # How far the best path through each point and link trails. Links were made in order.
+    for k in range(now.links - 1, -1, -1):
         link = links[k]
         slacks[k] = behind[link.target] + (points[link.target].score - link.score)
         if slacks[k] < behind[link.source]:
             behind[link.source] = slacks[k]
+        if slacks[k] == np.inf and best > -np.inf:
+            slacks[k] = _DEAD_END * larger(scale, 1) + abs(link.score)
+        count += slacks[k] <= beam and link.label >= 0
+    kept, kept_slacks, place = np.empty((5, count), np.int32), np.empty(count, np.float32), 0
+    for k in range(now.links):
+        link = links[k]
+        if slacks[k] <= beam and link.label >= 0:
+            source, target = points[link.source], points[link.target]
+            fields = source.history, link.label, target.history, source.time, target.time
+            for field, value in enumerate(fields):
+                kept[field, place] = value
+            kept_slacks[place], place = slacks[k], place + 1
+    # The last points were scored before the last shift.
+    score = best + now.offset - now.shift if now.outcome == DONE else np.nan
+    return score, kept, kept_slacks, states[:endings].copy(), final_slacks[:endings].copy()
