@@ -1,9 +1,12 @@
 """Modules that remember how they were built, so that a saved model needs no pickle."""
 
+import copy
 import inspect
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from torch import nn
+
+Module = TypeVar("Module", bound=nn.Module)
 
 
 class Component(nn.Module):
@@ -31,3 +34,11 @@ class Component(nn.Module):
             elif kind is not inspect.Parameter.VAR_POSITIONAL:
                 self.arguments[name] = value
         return self
+
+
+def shallow_copy(module: Module) -> Module:
+    """Its tensors and its children are the same, and can be replaced without touching the first."""
+    twin = copy.copy(module)
+    for registry in ("_parameters", "_buffers", "_modules"):
+        twin.__dict__[registry] = module.__dict__[registry].copy()
+    return twin

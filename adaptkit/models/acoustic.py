@@ -1,18 +1,18 @@
 """Everything that a trained recogniser knows."""
 
-import copy
 import hashlib
 import json
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Generic, Self, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from adaptkit.component import Module, shallow_copy
 from adaptkit.devices import checked_device
 from adaptkit.errors import InputError
 from adaptkit.features import FeatureExtractor
@@ -32,7 +32,6 @@ from adaptkit.models.statistics import GaussianStats
 if TYPE_CHECKING:
     from adaptkit.models import DurationPrior, MixturePrior, SpeakerUnits, StateBigram
 
-Module = TypeVar("Module", bound=nn.Module)
 
 # Part of both file formats: the mixtures' name among a model's priors, and a profile's flag.
 _CANONICAL = "canonical"
@@ -242,6 +241,14 @@ class AcousticModel(nn.Module):
             (weight * tails).masked_fill(tails == -torch.inf, -torch.inf),
         )
 
+    def draft(self) -> Self:
+        """This model with its emissions' :meth:`Emissions.draft`."""
+        if (quicker := self.emissions.draft()) is self.emissions:
+            return self
+        model = shallow_copy(self)
+        model.emissions = quicker
+        return model
+
     def adapted(self, changes: Mapping[str, Tensor]) -> Self:
         """A model that shares everything with this one but ``changes``, which keep gradients.
 
@@ -249,7 +256,7 @@ class AcousticModel(nn.Module):
             changes: Tensors by their ``state_dict`` name, such as ``emissions.means``. With
                 :attr:`to_canonical` among them, the others apply to the canonical mixtures.
         """
-        model = _shallow_copy(self)
+        model = shallow_copy(self)
         tensors = {name: value for name, value in changes.items() if name != _CANONICAL}
         if self.canonical is not None and _CANONICAL in changes:
             model.emissions = self.canonical
@@ -260,7 +267,7 @@ class AcousticModel(nn.Module):
             *path, leaf = name.split(".")
             owner: nn.Module = model
             for step in path:
-                owner._modules[step] = owner = _shallow_copy(owner.get_submodule(step))
+                owner._modules[step] = owner = shallow_copy(owner.get_submodule(step))
             slots: dict = owner._parameters if leaf in owner._parameters else owner._buffers
             if leaf not in slots or (slots[leaf] is not None and slots[leaf].shape != value.shape):
                 raise InputError(f"The model has no {name} of shape {tuple(value.shape)}.")
@@ -354,10 +361,3 @@ class AcousticModel(nn.Module):
 
 
 _PARTS = ("front_end", "projection", "emissions", "durations")
-
-
-def _shallow_copy(module: Module) -> Module:
-    twin = copy.copy(module)
-    for registry in ("_parameters", "_buffers", "_modules"):
-        twin.__dict__[registry] = module.__dict__[registry].copy()
-    return twin

@@ -1,6 +1,5 @@
 """A pretrained CTC network as emissions."""
 
-import warnings
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -9,16 +8,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from adaptkit.component import shallow_copy
 from adaptkit.data.formats.entries import some
-from adaptkit.devices import cpu_has_bfloat16
 from adaptkit.errors import InputError
 from adaptkit.features.hub_encoder import Hearing, in_windows
 from adaptkit.features.waveform import waveform_of
 from adaptkit.hub import Checkpoint, digest_of
 from adaptkit.language import Units
 from adaptkit.models.emissions import Emissions, Pace
+from adaptkit.models.precision import has_fast_precision, in_precision
 
-PRECISIONS = ("float32", "fast", "bfloat16", "int8")
 # What a path pays for ending a word where the network gave no delimiter.
 MISSING_DELIMITER = 8.0
 # What it pays for each frame of a letter of a word that the language model lacks, and how many
@@ -69,6 +68,7 @@ class CTCEmissions(Emissions):
         self.arguments.update(checkpoint=str(found), language=language)
         self.checkpoint, self._files = found, [*found.weights, *adapter]
         self.network, self.units, self.spells, self._hear = network, units, spells, hear
+        self._precision, self._quicker = "float32", dict[str, nn.Module]()
         self.register_buffer("_columns", torch.tensor(columns), persistent=False)
         self.sample_rate, self.hop = hear.sample_rate, hear.hop(network.config, self._logits)
         self.num_features = 2 * self.hop + 1
@@ -103,30 +103,17 @@ class CTCEmissions(Emissions):
         return self.checkpoint.language_model
 
     def set_precision(self, precision: str) -> None:
-        """``fast`` is ``bfloat16`` where the device computes in that, and else ``int8``."""
-        on_cpu = self._columns.is_cpu
-        if precision not in PRECISIONS:
-            raise InputError(
-                f"precision must be one of {', '.join(PRECISIONS)}, not {precision!r}."
-            )
-        if precision == "fast":
-            precision = "int8" if on_cpu and not cpu_has_bfloat16() else "bfloat16"
-        if precision == "bfloat16":
-            self.network.bfloat16()
-        elif precision == "int8":
-            if not on_cpu:
-                raise InputError("precision=int8 is for a CPU. Use precision=fast.")
-            # The first and last layers lose the most, and attention may read its weights directly.
-            wide = [
-                n
-                for n, m in self.network.named_modules()
-                if type(m) is nn.Linear and ".layers." in n
-            ]
-            wavlm = self.network.config.model_type == "wavlm"
-            config = torch.ao.quantization.per_channel_dynamic_qconfig
-            with warnings.catch_warnings(action="ignore"):
-                chosen = {name: config for name in wide if not (wavlm and ".attention." in name)}
-                torch.ao.quantization.quantize_dynamic(self.network, chosen, inplace=True)
+        if precision != "float32":
+            self.network, self._precision = in_precision(self.network, precision), precision
+
+    def draft(self) -> Self:
+        if self._precision != "float32" or not self._columns.is_cpu or not has_fast_precision():
+            return self
+        if "fast" not in self._quicker:
+            self._quicker["fast"] = in_precision(self.network, "fast")
+        twin = shallow_copy(self)
+        twin.network = self._quicker["fast"]
+        return twin
 
     def train(self, mode: bool = True) -> Self:
         """The network stays in evaluation mode."""

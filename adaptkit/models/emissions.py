@@ -1,7 +1,7 @@
 """The base class of everything that scores frames."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from torch import Tensor
@@ -88,6 +88,10 @@ class Emissions(Component):
     def language_model(self) -> Path | None:
         """An ARPA file that came with the emissions, to be the default grammar."""
         return None
+
+    def draft(self) -> Self:
+        """A quicker twin, for the steps of live sound, whose scores decide no final word."""
+        return self
 
     def set_precision(self, precision: str) -> None:
         """Give up a little accuracy for speed, in place."""

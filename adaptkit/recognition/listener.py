@@ -24,8 +24,8 @@ PAUSE_SECONDS = Pace().pause
 
 # Speech must beat silence by this much a frame. A loop of all units can explain any hum or breath.
 _SPEECH_MARGIN = 2.0
-# The past that normalises the newest frames, and the silence that a sentence starts with.
-_RECENT_SECONDS, _LEAD_SECONDS = 4.0, 0.5
+# The past that normalises the newest frames, and the most silence at either end of a sentence.
+_RECENT_SECONDS, _MARGIN_SECONDS = 4.0, 0.5
 # The newest sound, which is judged to be speech or not, and its edge.
 _JUDGED_SECONDS, _EDGE_SECONDS = 0.8, 0.05
 # Past the first length half the pause ends a sentence, and at the second its longest pause does.
@@ -127,6 +127,7 @@ class Listener:
         noise = np.random.default_rng(0).standard_normal(self._rate, np.float32)
         (batch,) = self.recognizer.batches([Utterance("", AudioArray(noise, self._rate), "")])
         self.recognizer.recognize_batch(batch)
+        self.recognizer.model.draft()
 
     def feed(self, samples: ArrayLike | bytes | bytearray | memoryview) -> list[Heard]:
         """Take any number of samples, as :class:`AudioArray` does, and give what they lead to.
@@ -172,7 +173,7 @@ class Listener:
         features = self._features(self._now - self._frames(_RECENT_SECONDS))
         features, fresh = features[:, -frames - self._context :], min(frames, size)
         lengths = torch.tensor([features.shape[1]], device=model.device)
-        self._emissions[size - fresh : size] = model(features, lengths)[0, -fresh:]
+        self._emissions[size - fresh : size] = model.draft()(features, lengths)[0, -fresh:]
         first = max(size - max(self._frames(_JUDGED_SECONDS), frames), 0)
         table, tails = (part.cpu() for part in self.recognizer.log_durations())
         recent = self._emissions[None, first:size].clone()
@@ -187,12 +188,13 @@ class Listener:
         size, self._step = self._now - self._start, self._most_step
         spoken = np.flatnonzero(self._speech[:size])
         if not len(spoken) and not self._shown:
-            self._drop(max(size - self._frames(_LEAD_SECONDS), 0))
+            self._drop(max(size - self._frames(_MARGIN_SECONDS), 0))
             return []
         quiet = size - 1 - spoken.max(initial=-1)
         needed = self._pause // 2 if size >= self._frames(_LONG_SECONDS) else self._pause
         if quiet >= needed and (quiet >= _UNFINISHED * needed or self._is_sentence()):
-            return self._conclude(size - min(needed // 3, self._unsettled))
+            spare = max(min(needed // 3, self._unsettled), quiet - self._frames(_MARGIN_SECONDS))
+            return self._conclude(size - spare)
         # A step costs much the same whatever its length, so it lasts until the sentence could end.
         self._step = min(max(needed - quiet, self._least_step), self._most_step)
         if size >= self._frames(_LONGEST_SECONDS):

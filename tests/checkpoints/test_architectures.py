@@ -12,6 +12,7 @@ from adaptkit import AcousticModel, InputError, Recognizer, Utterance
 from adaptkit.data import AudioArray
 from adaptkit.features import EncoderFrontEnd, hub_encoder
 from adaptkit.language import Grammar, Lexicon
+from adaptkit.models.precision import has_fast_precision
 from tests.checkpoints import tiny
 
 
@@ -82,6 +83,15 @@ def test_a_lower_precision_stays_close(tmp_path, digits, kind, precision):
     exact, rough = (AcousticModel.load(folder, precision=p) for p in ("float32", precision))
     features = exact.front_end(digits.test[0].load(exact.front_end.sample_rate)[None])
     assert 0 < (exact(*features).exp() - rough(*features).exp()).abs().mean() < 0.01
+
+
+@pytest.mark.skipif(not has_fast_precision(), reason="this CPU has no quicker numbers")
+def test_a_draft_is_the_fast_precision_and_leaves_the_model_exact(checkpoint, digits):
+    model, fast = (AcousticModel.load(checkpoint, precision=p) for p in ("float32", "fast"))
+    features = model.front_end(digits.test[0].load(16000)[None])
+    exact = model(*features)
+    assert torch.equal(model.draft()(*features), fast(*features)) and fast.draft() is fast
+    assert torch.equal(model(*features), exact) and not torch.equal(fast(*features), exact)
 
 
 @pytest.mark.parametrize("samples", [1, 319, 321, 1000])
