@@ -42,7 +42,7 @@ class CTCEmissions(Emissions):
         spells: Whether those are letters, or else phones.
     """
 
-    pace = Pace(least_step=0.8, most_step=1.2, unsettled=0.1, context=0.3, pause=0.8)
+    pace = Pace(least_step=1.0, most_step=1.2, unsettled=0.1, context=0.3, pause=1.0)
     _columns: Tensor
 
     def __init__(self, checkpoint: str, language: str | None = None) -> None:

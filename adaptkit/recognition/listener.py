@@ -24,7 +24,7 @@ PAUSE_SECONDS = Pace().pause
 
 # Speech must beat silence by this much a frame. A loop of all units can explain any hum or breath.
 _SPEECH_MARGIN = 2.0
-# The past that normalises the newest frames, and the most silence at either end of a sentence.
+# The past that normalises the newest frames, and the silence kept at either end of a sentence.
 _RECENT_SECONDS, _MARGIN_SECONDS = 4.0, 0.5
 # The newest sound, which is judged to be speech or not, and its edge.
 _JUDGED_SECONDS, _EDGE_SECONDS = 0.8, 0.05
@@ -190,6 +190,9 @@ class Listener:
         if not len(spoken) and not self._shown:
             self._drop(max(size - self._frames(_MARGIN_SECONDS), 0))
             return []
+        if not self._guess and len(spoken) and spoken[0] > 2 * self._frames(_MARGIN_SECONDS):
+            self._drop(int(spoken[0]) - self._frames(_MARGIN_SECONDS))  # After a long step.
+            return self._decide()
         quiet = size - 1 - spoken.max(initial=-1)
         needed = self._pause // 2 if size >= self._frames(_LONG_SECONDS) else self._pause
         if quiet >= needed and (quiet >= _UNFINISHED * needed or self._is_sentence()):

@@ -13,6 +13,7 @@ from torch.nn.utils.rnn import pad_sequence
 import adaptkit
 from adaptkit import AcousticModel, Corpus, Recognizer
 from adaptkit.data import read_transcripts, speechocean, write_manifest
+from adaptkit.devices import cpu_has_bfloat16
 from benchmarks import librispeech
 from benchmarks.ctc_peers import Peers
 from benchmarks.harness import Bench, Cost, Result, Unavailable, row
@@ -114,7 +115,8 @@ def ctc_command(bench: Bench) -> Iterator[Result]:
 
         exact, pipeline = run("float32"), measured(_PIPELINE, *(str(u.audio.path) for u in speech))
         yield Result(f"{speech.seconds:.0f} s in {exact[0]}", exact[1], "the pipeline", pipeline, 1)
-        for precision in ("bfloat16", "int8"):
+        # A CPU without bfloat16 imitates it, many times more slowly.
+        for precision in ("bfloat16", "int8") if cpu_has_bfloat16() else ("int8",):
             yield Result(*run(precision), *exact, 1.7)
 
 
