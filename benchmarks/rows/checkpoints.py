@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import cache, partial
+from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
 
@@ -72,11 +73,13 @@ def ctc_search(bench: Bench) -> Iterator[Result]:
         seconds = bench.time(lambda: found.extend(decode(*setting)))
         return seconds, adaptkit.score(speech, dict(zip(names, found, strict=True))).wer
 
-    narrow = list(product((5, 6, 8, 12), (15, 30, 60, 120, 5000)))
+    narrow = [*product((5, 6, 7, 8, 12), (15, 20, 30, 45, 60, 120)), (None, None)]
     contenders = {
-        "flashlight": (flashlight, [*product((5, 10, 20, 50), (8, 12, 25)), (100, 50)], 3),
+        "flashlight": (flashlight, [*product((5, 10, 15, 20, 30, 50), (6, 8, 12)), (100, 50)], 3),
         "pyctcdecode": (pyctcdecode, [(5,), (10,), (25,), (100,)], 20),
     }
+    if not (find_spec("pyctcdecode") and find_spec("kenlm")):
+        del contenders["pyctcdecode"]
     ours(None, None)
     for name, (peer, settings, target) in contenders.items():
         peer(*settings[0])
@@ -95,6 +98,8 @@ def ctc_search(bench: Bench) -> Iterator[Result]:
         (default, wer), (wide, wide_wer) = trial(ours, *narrow[-1]), trial(peer, *settings[-1])
         beside = f"{name} at {settings[-1]}, WER {wide_wer:.1f}%"
         yield Result(f"At the widest, WER {wer:.1f}%", Cost(default), beside, Cost(wide))
+    if "pyctcdecode" not in contenders:  # It asks for an old NumPy, and works with the new.
+        raise Unavailable("one peer needs `pip install --no-deps pyctcdecode pygtrie kenlm`")
 
 
 @row

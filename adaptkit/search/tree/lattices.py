@@ -140,18 +140,19 @@ class TreeSearch:
         lattices: dict[int, Lattice] = {}
 
         def work(items: np.ndarray) -> None:
+            longest = max((lengths[item] for item in items), default=0)
+            space = self.new_space(shared._replace(frames=longest))
             for item in items.tolist():
-                for factor in (1 << power for power in range(_WIDENINGS + 1)):
-                    task = shared._replace(
-                        frames=lengths[item],
-                        stop=lengths[item] + 1,
-                        emissions=emissions[item],
-                        beam=np.float32(factor * pruning.beam),
-                        max_tokens=min(factor * pruning.max_tokens, 1 << 62),
-                    )
-                    lattices[item] = self._search(task)
+                size = lengths[item]
+                task = shared._replace(frames=size, stop=size + 1, emissions=emissions[item])
+                for _ in range(_WIDENINGS + 1):
+                    while not self.run(task, space):
+                        space = self.new_space(task._replace(frames=longest))
+                    lattices[item] = self._lattice(task, space)
                     if lattices[item].score != -math.inf:
                         break
+                    wider = min(2 * task.max_tokens, 1 << 62)
+                    task = task._replace(beam=2 * task.beam, max_tokens=wider)
 
         share_out(work, np.array(lengths) * 10_000)
         return [lattices[item] for item in range(len(lengths))]
@@ -181,7 +182,7 @@ class TreeSearch:
             emissions=log_emissions,
             stays=stays,
             leaves=np.pad(leaves - stays, (0, LANES)),
-            weights=np.pad(weights.astype(np.float32), (0, LANES)),
+            weights=np.concatenate([weights, np.zeros(LANES, "f")], dtype=np.float32),
             # What the automaton forbids stays forbidden, even at weight 0.
             scale=np.float32(max(scale, 1e-20)),
             beam=np.float32(pruning.beam),
@@ -212,9 +213,7 @@ class TreeSearch:
         first = {"slots": slots, "links": _LINKS_PER_FRAME * slots // _FEWEST_SLOTS + 1}
         return vars(self._local).setdefault("sizes", {}).setdefault(slots, first)
 
-    def _search(self, task: Task) -> Lattice:
-        while not self.run(task, space := self.new_space(task)):
-            pass
+    def _lattice(self, task: Task, space: Space) -> Lattice:
         now = space.progress[0]
         best, links, slacks, finals, final_slacks = _prune(
             *(now, space.points, space.links, self._ranked.finals, self._chains.end),

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adaptkit.search.cpu.compiling import inline
 from adaptkit.search.cpu.simd import LANES
 from adaptkit.search.tree.acoustic_look_ahead import WINDOW
 from adaptkit.search.tree.chains import CHAIN
@@ -93,18 +94,33 @@ def new_space(slots: int, links: int, width: int) -> Space:
         frame_ahead=np.zeros(1 + width + LANES, real),
         estimates=np.zeros((WINDOW + 2) * (width + LANES), real),
         onward=np.zeros(width, real),
-        alive=np.zeros(slots // LANES, np.int64),
-        scores=np.full(CHAIN * slots, -np.inf, real),
-        priorities=np.full(CHAIN * slots, -np.inf, real),
+        alive=np.empty(slots // LANES, np.int64),
+        scores=np.empty(CHAIN * slots, real),
+        priorities=np.empty(CHAIN * slots, real),
         origins=np.zeros(CHAIN * slots, whole),
         columns=np.zeros(CHAIN * slots, whole),
         leaves=np.zeros(slots, real),
         tokens=np.zeros(slots + 1, _TOKEN),
-        buckets=np.full(2 * slots, -1, whole),
+        buckets=np.empty(2 * slots, whole),
         leavers=np.empty(slots, _LEAVER),
-        arrivals=np.full(2 * slots, -1, whole),
+        arrivals=np.empty(2 * slots, whole),
         points=np.empty(links + 1, _POINT),
         links=np.empty(links, _LINK),
         lanes=np.empty(LANES, real),
         histogram=np.empty(BINS, whole),
     )
+
+
+@inline
+def clear(space: Space) -> None:
+    """Make a space ready for an item, whatever it was used for before."""
+    now = space.progress[0]
+    now.outcome = now.tokens = now.blocks = now.free_block = 0
+    now.first_point = now.links = now.total_tokens = 0
+    now.offset = now.best = 0
+    for block in range(space.slots // LANES):
+        space.alive[block] = 0
+    for place in range(CHAIN * space.slots):
+        space.scores[place] = space.priorities[place] = -np.inf
+    for place in range(2 * space.slots):
+        space.buckets[place] = space.arrivals[place] = -1

@@ -30,7 +30,16 @@ from adaptkit.search.cpu.simd import (
 from adaptkit.search.tree.acoustic_look_ahead import WINDOW, Stages, best_by_stage, look_ahead
 from adaptkit.search.tree.chains import CHAIN, JUNCTION, Chains
 from adaptkit.search.tree.look_ahead import Ranked, Tables, forget, is_full, scatter, table_for
-from adaptkit.search.tree.space import BINS, DONE, NEEDS_LINKS, NEEDS_SLOTS, UNDEFINED, Space, Task
+from adaptkit.search.tree.space import (
+    BINS,
+    DONE,
+    NEEDS_LINKS,
+    NEEDS_SLOTS,
+    UNDEFINED,
+    Space,
+    Task,
+    clear,
+)
 
 _NOTHING = np.float32(-np.inf)
 _BLOCK, _EVERY_LANE = CHAIN * LANES, (1 << LANES) - 1
@@ -61,6 +70,7 @@ def _search(
 ) -> None:
     now, first = space.progress[0], space.points[0]
     if task.first == 0:
+        clear(space)
         first.junction, first.history, first.time, first.score = chains.start, ranked.start, 0, 0
         now.points, now.beam = 1, task.beam
     for time in range(task.first, task.stop):
