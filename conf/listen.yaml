@@ -19,7 +19,7 @@ grammar: null             # An ARPA or JSGF file. By default the model's own, or
 profiles: null            # A folder of profiles. A method saves each update there
 speaker: null             # Whose profile, if the folder has several or none
 out: null                 # Another folder for the updates, which leaves profiles= as it is
-pause: null               # Seconds without speech that end a sentence: 0.4, or 0.8 for a checkpoint
+pause: null               # Seconds without speech that end a sentence: 0.4, or 1 for a checkpoint
 reject: false             # Give no words for speech outside the grammar
 vad: true                 # Give no words for sound with no voice in it
 beam: null                # Narrower is quicker and less exact. By default it suits the grammar
