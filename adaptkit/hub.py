@@ -8,6 +8,7 @@ import json
 import logging
 import pickle
 import re
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Self
 
+from adaptkit.atomic import atomic_folder
 from adaptkit.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -149,6 +151,18 @@ class Checkpoint:
             raise InputError(f"{self.name} has no weights for {missing[0]}.{hint}")
         return network.requires_grad_(False).eval()
 
+    def write(self, folder: Path, *parts: Any) -> None:
+        """Save a network, a tokenizer and a feature extractor, with this one's language model."""
+        if folder.is_file() or any(folder.glob("*")):
+            raise InputError(f"{folder} is in use. Name a new folder for the checkpoint.")
+        with atomic_folder(folder) as temporary:
+            with _quiet():
+                for part in parts:
+                    part.save_pretrained(temporary)
+            if arpa := self.language_model:
+                (temporary / "language_model").mkdir()
+                shutil.copyfile(arpa, temporary / "language_model" / arpa.name)
+
     def is_for_ctc(self) -> bool:
         with self._loading() as transformers:
             kinds = transformers.models.auto.modeling_auto.MODEL_FOR_CTC_MAPPING_NAMES
@@ -156,16 +170,12 @@ class Checkpoint:
 
     @contextmanager
     def _loading(self) -> Iterator[Any]:
-        """The library's reports are of what is checked here, and its errors run to many lines."""
-        import transformers
+        """The library's errors run to many lines."""
         from safetensors import SafetensorError
 
-        logs = transformers.utils.logging
-        level, bars = logs.get_verbosity(), logs.is_progress_bar_enabled()
-        logs.set_verbosity_error()
-        logs.disable_progress_bar()
         try:
-            yield transformers
+            with _quiet() as transformers:
+                yield transformers
         except pickle.UnpicklingError:
             raise InputError(
                 f"{self.name} has its weights in a pickle that holds more than tensors, and "
@@ -181,10 +191,23 @@ class Checkpoint:
         ) as error:
             cause = str(error).strip().partition("\n")[0][:300].rstrip(".")
             raise InputError(f"{self.name} cannot be loaded: {cause}.") from None
-        finally:
-            logs.set_verbosity(level)
-            if bars:
-                logs.enable_progress_bar()
+
+
+@contextmanager
+def _quiet() -> Iterator[Any]:
+    """The library's reports are of what is checked here."""
+    import transformers
+
+    logs = transformers.utils.logging
+    level, bars = logs.get_verbosity(), logs.is_progress_bar_enabled()
+    logs.set_verbosity_error()
+    logs.disable_progress_bar()
+    try:
+        yield transformers
+    finally:
+        logs.set_verbosity(level)
+        if bars:
+            logs.enable_progress_bar()
 
 
 def digest_of(files: list[Path]) -> bytes:

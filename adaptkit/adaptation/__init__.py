@@ -1,5 +1,6 @@
 """Ways to fit a model to a speaker, from a batch of speech or utterance by utterance."""
 
+from adaptkit.adaptation.adapter_tuning import AdapterTuning
 from adaptkit.adaptation.auto import Auto
 from adaptkit.adaptation.base import Adaptation
 from adaptkit.adaptation.chain import Chain
@@ -21,6 +22,7 @@ __all__ = [
     "MAP",
     "MLLR",
     "Adaptation",
+    "AdapterTuning",
     "Auto",
     "Chain",
     "DurationMAP",

@@ -8,6 +8,7 @@ from typing import get_args
 
 import torch
 
+from adaptkit.adaptation.adapter_tuning import average_speaker
 from adaptkit.adaptation.base import Adaptation
 from adaptkit.adaptation.cautious import Cautious
 from adaptkit.adaptation.evidence import Evidence
@@ -63,6 +64,7 @@ class Auto(Adaptation):
     def adapt_speaker(
         self, recognizer: Recognizer, corpus: Corpus, profile: Profile, supervised: bool
     ) -> Profile:
+        recognizer = _repeating(recognizer)
         evidence = self._relabel(recognizer, _folds(corpus, supervised), profile, supervised)
         return self.absorb(recognizer.model, evidence, profile)
 
@@ -70,13 +72,14 @@ class Auto(Adaptation):
         self, recognizer: Recognizer, corpus: Corpus, profile: Profile
     ) -> dict[str, Hypothesis]:
         folds, results = _folds(corpus, supervised=False), {}
-        evidence = self._relabel(recognizer, folds, profile, supervised=False)
-        steps = Steps(recognizer.model)
-        by_fold = _cross_adapted(recognizer, steps, folds, profile, evidence, last=True)
+        model, quick = recognizer.model, _repeating(recognizer)
+        evidence, steps = self._relabel(quick, folds, profile, False), Steps(quick.model)
+        by_fold = _cross_adapted(quick.model, steps, folds, profile, evidence, last=True)
         strange = []
-        for fold, adapted in zip(folds, by_fold, strict=True):
+        for fold, changes in zip(folds, by_fold, strict=True):
+            adapted = recognizer.using(model.adapted(changes))
             gains = replace(evidence, batches=recognizer.batches(fold)).gains(
-                recognizer.model, adapted.model
+                quick.model, quick.model.adapted(changes)
             )
             strange += [u for u in fold if gains.get(u.id, 0) < 0]
             results.update(adapted.recognize(u for u in fold if gains.get(u.id, 0) >= 0))
@@ -96,13 +99,16 @@ class Auto(Adaptation):
         loaders, steps = [recognizer.batches(fold) for fold in folds], Steps(recognizer.model)
         free = rivals(recognizer, (u.words or () for u in chain(*folds))) if supervised else None
 
-        def label(by_fold: Sequence[Recognizer]) -> Evidence:
-            parts = [self.label(*pair, supervised) for pair in zip(by_fold, loaders, strict=True)]
+        def label(by_fold: Sequence[Tensors]) -> Evidence:
+            parts = [
+                self.label(recognizer.using(recognizer.model.adapted(changes)), loader, supervised)
+                for changes, loader in zip(by_fold, loaders, strict=True)
+            ]
             return _merged(parts if free is None else [discounted(part, free) for part in parts])
 
-        evidence = label([recognizer.adapted(profile)] * len(folds))
+        evidence = label([profile.changes or average_speaker(recognizer.model)] * len(folds))
         for _ in range(0 if supervised and len(folds) == 1 else self.passes - 1):
-            evidence = label(_cross_adapted(recognizer, steps, folds, profile, evidence))
+            evidence = label(_cross_adapted(recognizer.model, steps, folds, profile, evidence))
         return evidence
 
 
@@ -116,6 +122,10 @@ class _Batches:
 
     def __iter__(self) -> Iterator[Batch]:
         return chain.from_iterable(part.batches for part in self.parts)
+
+
+def _repeating(recognizer: Recognizer) -> Recognizer:
+    return recognizer.using(recognizer.model.for_descent(repeats=True))
 
 
 def _folds(corpus: Corpus, supervised: bool) -> list[Corpus]:
@@ -146,15 +156,15 @@ def _merged(parts: Sequence[Evidence]) -> Evidence:
 
 @torch.no_grad()
 def _cross_adapted(
-    recognizer: Recognizer,
+    model: AcousticModel,
     steps: Steps,
     folds: list[Corpus],
     profile: Profile,
     evidence: Evidence,
     last: bool = False,
-) -> list[Recognizer]:
-    """For each fold, a recogniser that is adapted on the others."""
-    model, by_fold = recognizer.model, []
+) -> list[Tensors]:
+    """For each fold, the changes that the others give."""
+    by_fold = []
     # A transform could fit a few wrong transcripts. Recognised words already fit, and gain more
     # from a transform that has heard everything.
     shared = not (evidence.supervised and GaussianStats in model.emissions.gathers)
@@ -162,11 +172,11 @@ def _cross_adapted(
     common = steps.take("global", {}, evidence, whole) if shared else {}
     common = steps.take("late", common, evidence, whole, final=last) if shared else {}
     if not (last or evidence.supervised):
-        return [recognizer.using(model.adapted(common))] * len(folds)
+        return [common] * len(folds)
     for fold in folds:
         names, state = {utterance.id for utterance in fold}, dict(whole)
         weights = {name: w for name, w in evidence.weights.items() if name not in names}
         others = replace(evidence, weights=weights)
         earlier = common if shared else steps.take("global", {}, others, state)
-        by_fold.append(recognizer.using(model.adapted(steps.take("local", earlier, others, state))))
+        by_fold.append(steps.take("local", earlier, others, state))
     return by_fold

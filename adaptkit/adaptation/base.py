@@ -192,11 +192,6 @@ class Adaptation(ABC):
     def _starting_profile(
         self, recognizer: Recognizer, speaker: str, profiles: Mapping[str, Profile] | None
     ) -> Profile:
-        if recognizer.model.units.is_ctc:
-            raise InputError(
-                "A checkpoint cannot be adapted. Leave out method=, or train a model on its frames "
-                "with `adaptkit train front_end=OWNER/NAME`, which can be."
-            )
         if profiles is None or speaker not in profiles:
             return Profile(speaker, recognizer.model.fingerprint(), self.name)
         profile = profiles[speaker]

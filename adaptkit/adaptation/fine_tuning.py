@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
 import torch
@@ -10,11 +11,12 @@ from torch import nn
 
 from adaptkit.adaptation.base import Adaptation
 from adaptkit.adaptation.evidence import Evidence
-from adaptkit.adaptation.state import Tensors
+from adaptkit.adaptation.state import Tensors, halved
 from adaptkit.checks import check_count, check_number
 from adaptkit.errors import InputError
 from adaptkit.losses import LatticeFreeMMILoss
 from adaptkit.models import AcousticModel
+from adaptkit.models.adapters import Adapter, LowRank
 from adaptkit.models.profile import section
 from adaptkit.training.networks.examples import Excerpts, Stretch
 from adaptkit.training.networks.network import Objective, tune
@@ -38,6 +40,8 @@ class FineTuning(Adaptation):
         sequence: Train a network that had lattice-free MMI by that loss, at half the rate.
             Otherwise the loss is cross-entropy, which undoes some of what MMI taught.
         runs: Train so many times from the same start, on other excerpts, and average the weights.
+        rank: The profile keeps each layer's change at this rank, or less if it would pass 1 MB.
+            With ``None``, or a network of other kinds of layer, it keeps all the weights.
     """
 
     min_confidence: float = 0.7
@@ -46,12 +50,15 @@ class FineTuning(Adaptation):
     steps: int = 200
     sequence: bool = True
     runs: int = 1
+    rank: int | None = 64
 
     def __post_init__(self) -> None:
         check_number("rate", self.rate)
         check_count("epochs", self.epochs)
         check_count("steps", self.steps)
         check_count("runs", self.runs)
+        if self.rank is not None:
+            check_count("rank", self.rank)
 
     def update(self, model: AcousticModel, evidence: Evidence, state: Tensors) -> Tensors:
         if not (names := model.emissions.adaptable().get("weights")):
@@ -60,15 +67,28 @@ class FineTuning(Adaptation):
                 "Train with recipe=hybrid, or use method=auto, which suits any model."
             )
         first = {f"emissions.{n}": model.emissions.get_parameter(n).detach() for n in names}
-        moves = section(state, "moves")
+        layers = _Layers(model) if model.emissions.adaptable().get("adapter") else None
+        moves, kept = section(state, "moves"), section(state, "adapter")
         if (excerpts := self._excerpts(model, evidence)) is not None:
+            # Whole weights go on as they began, and a second adapter would replace the first.
+            small = layers if self.rank and not moves and layers and layers.free else None
+            moves = layers.moves(LowRank(**kept)) if layers and kept else moves
+            first = first if small is None else {name: first[name] for name in small.names}
             start = {name: value + moves.get(name, 0) for name, value in first.items()}
             runs = [self._descend(model, excerpts, start, seed) for seed in range(self.runs)]
             tuned = {name: torch.stack([run[name] for run in runs]).mean(0) for name in first}
-            moves = {name: (tuned[name] - value).half() for name, value in first.items()}
+            moves = {name: tuned[name] - value for name, value in first.items()}
+            for name in kept:
+                del state[f"adapter/{name}"]
+            if small and self.rank:
+                moves, kept = {}, halved(small.nearest(moves, self.rank)._asdict())
+            else:
+                moves, kept = halved(moves), {}
             state.update({f"moves/{name}": move for name, move in moves.items()})
+            state.update({f"adapter/{name}": part for name, part in kept.items()})
             evidence.notes.append(f"fine-tuning: {self.runs * len(excerpts)} steps")
-        return {name: first[name] + move for name, move in moves.items()}
+        changes = {f"emissions.adapter.{name}": part for name, part in kept.items()}
+        return changes | {name: first[name] + move for name, move in moves.items()}
 
     def _excerpts(self, model: AcousticModel, evidence: Evidence) -> Excerpts | None:
         frames, labels, stretches, start = [], [], [], 0
@@ -107,3 +127,32 @@ class FineTuning(Adaptation):
         rate = self.rate if objective.loss is None else self.rate / 2
         tune(list(tuned.values()), excerpts, objective, rate, seed)
         return {name: value.detach() for name, value in tuned.items()}
+
+
+class _Layers:
+    """Between an adapter and the moves of its layers' weights and biases, by their full names."""
+
+    def __init__(self, model: AcousticModel) -> None:
+        self._adapter = cast(Adapter, model.emissions.adapter)
+        self._tensors = dict(model.named_parameters())
+        self._pairs = [
+            (
+                f"emissions.network.{name}.weight".replace("..", "."),
+                f"emissions.network.{name}.bias".replace("..", "."),
+            )
+            for name in self._adapter.layers
+        ]
+        self.names = [name for pair in self._pairs for name in pair if name in self._tensors]
+        self.free = self._adapter.up is None
+
+    def moves(self, change: LowRank) -> Tensors:
+        moves, parts = Tensors(), change.by_layer(self._adapter.layers)
+        for (weight, bias), part in zip(self._pairs, parts, strict=True):
+            moves[weight] = (part.up.float() @ part.down.float()).view_as(self._tensors[weight])
+            moves[bias] = part.bias.float()
+        return moves
+
+    def nearest(self, moves: Tensors, rank: int) -> LowRank:
+        rows = [(moves[weight].flatten(1), bias) for weight, bias in self._pairs]
+        pairs = [(row, moves.get(bias, row.new_zeros(len(row)))) for row, bias in rows]
+        return LowRank.nearest(pairs, self._adapter.rank_within(rank))

@@ -9,6 +9,11 @@ from torch import Tensor
 Tensors = dict[str, Tensor]
 
 
+def halved(tensors: Tensors) -> Tensors:
+    """As a profile keeps its large tensors."""
+    return {name: value.detach().half() for name, value in tensors.items()}
+
+
 @dataclass
 class State:
     """Named parts of a profile's ``state``. Subclass it as a dataclass with defaults.

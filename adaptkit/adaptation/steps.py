@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from adaptkit.adaptation.adapter_tuning import AdapterTuning, place
 from adaptkit.adaptation.duration import DurationMAP
 from adaptkit.adaptation.evidence import Evidence
 from adaptkit.adaptation.fine_tuning import FineTuning
@@ -30,7 +31,16 @@ _PLACING_SECONDS = 90
 _CANONICAL_SPREAD = 0.4
 _UNSUPERVISED_WEIGHT = 0.5
 # The entries of a state that grow with the speech.
-_TOTALS = ("count", "sums", "curvature", "moves/", "TransformStats.", "DurationStats.")
+_TOTALS = (
+    "count",
+    "sums",
+    "curvature",
+    "moves/",
+    "adapter/up",
+    "adapter/bias",
+    "TransformStats.",
+    "DurationStats.",
+)
 
 
 @dataclass
@@ -67,19 +77,18 @@ class Steps:
     Attributes:
         model: With the changes so far.
         evidence, state: Of the stage that is being taken.
+        notes: What the user should know of the steps.
         due: Whether the step that is being taken has the speech that it needs.
     """
 
     def __init__(self, model: AcousticModel, lasting: bool = False) -> None:
         self.base, self.lasting, self._seconds = model, lasting, 0.0
         self._taken: dict[str, None] = {}
-        self._notes: list[str] = []
+        self.notes: list[str] = []
 
     def __str__(self) -> str:
         chosen = ", then ".join(self._taken) or "no step"
-        return "; ".join(
-            [f"for {self._seconds:.1f} s of speech, auto chose {chosen}", *self._notes]
-        )
+        return "; ".join([f"for {self._seconds:.1f} s of speech, auto chose {chosen}", *self.notes])
 
     def take(
         self, stage: Stage, earlier: Tensors, evidence: Evidence, state: Tensors, final: bool = True
@@ -109,6 +118,7 @@ class Steps:
         transformable = TransformStats in emissions.gathers and model.speaker_transform is None
         timed = type(model.durations).encode is not Durations.encode
         return {
+            "checkpoint": "shared" in emissions.adaptable(),
             "speakers": model.speaker_units,
             "weights": emissions.adaptable().get("weights"),
             "Gaussians": GaussianStats in emissions.gathers,
@@ -121,7 +131,7 @@ class Steps:
 
     @cached_property
     def learnt_prior(self) -> MixturePrior:
-        return mixture_prior(self.base, self._notes)
+        return mixture_prior(self.base, self.notes)
 
     @cached_property
     def canonical_prior(self) -> MixturePrior:
@@ -166,13 +176,23 @@ def _tune(at: Steps) -> Tensors:
     """Self-training is for the very speech that it learns from, and harms what is said next."""
     evidence = trusted = at.evidence
     method = FineTuning(epochs=6) if evidence.supervised else FineTuning(rate=4e-4, epochs=3)
-    method = method if at.lasting else FineTuning(sequence=False, runs=2)
+    method = method if at.lasting else FineTuning(sequence=False, runs=2, rank=None)
     if not at.due:
         trusted = replace(evidence, weights={})
     elif not evidence.supervised:  # A network would learn its doubtful words by heart.
         trusted = method.label(evidence.recognizer.using(at.model), evidence.batches, False)
         trusted = trusted.weighted(lambda name, _: evidence.weights.get(name, 0.0))
     return method.update(at.model, trusted, at.state)
+
+
+def _share(at: Steps) -> Tensors:
+    return place(at.model, at.evidence, at.state)
+
+
+def _tune_adapter(at: Steps) -> Tensors:
+    method = AdapterTuning() if at.evidence.supervised else AdapterTuning(epochs=3)
+    evidence = replace(at.evidence, weights=at.evidence.weights if at.due else {}, notes=at.notes)
+    return method.update(at.base, evidence, at.state)
 
 
 def _regress(at: Steps) -> Tensors:
@@ -207,10 +227,12 @@ def _added(at: Steps, state: Tensors) -> GaussianStats:
 
 
 STEPS = [
-    Step("speaker space", "global", 0, {"speakers"}, _place),
+    Step("speaker space", "global", 0, {"speakers", "no checkpoint"}, _place),
+    Step("shared adapters", "global", 0, {"checkpoint"}, _share),
     Step("fMLLR", "global", 1, {"transform"}, _transform),
     Step("fine-tuning", "late", 10, {"weights", "later use"}, _tune),
     Step("fine-tuning", "late", 60, {"weights", "no later use"}, _tune),
+    Step("an adapter", "late", 1, {"checkpoint"}, _tune_adapter),
     Step("MLLR", "late", 60, {"canonical"}, _regress),
     Step("structured MAP", "local", 0, {"canonical"}, _move_gaussians),
     Step("learnt MAP", "local", 0, {"Gaussians", "no canonical"}, _move_gaussians),

@@ -17,10 +17,13 @@ _SLACK = 0.025
 # A few frames at a word's edge are too little to judge by.
 _LEAST_SECONDS = 0.1
 _MOST_RIVALS = 500
+_CTC_USUAL = 1.0
 
 
 def rivals(recognizer: Recognizer, transcripts: Iterable[Iterable[str]]) -> Recognizer:
     """A recogniser of what else may have been said, which the user's grammar might forbid."""
+    if recognizer.model.units.is_ctc:  # Its rival is any string of letters.
+        return recognizer
     known = sorted(recognizer.grammar.words)
     words = {word for transcript in transcripts for word in recognizer.spell(tuple(transcript))}
     words.update(known[:: len(known) // _MOST_RIVALS + 1])
@@ -44,19 +47,21 @@ def discounted(evidence: Evidence, free: Recognizer) -> Evidence:
     decoder, least = free.using(model), model.front_end.frames(_LEAST_SECONDS)
     for batch, columns, visits, _ in evidence:
         emissions = model(batch.features, batch.lengths)
-        paths = decoder.best_paths(
-            emissions, batch.lengths, decoder.lattices(emissions, batch.lengths)
-        )
-        said, rival = (
-            decoder.fit(emissions, columns, visits),
-            decoder.fit(emissions, paths.columns, paths.durations),
-        )
-        usual = rival.shortfall + _SLACK * rival.spread
-        parts = torch.stack([rival.emitted - said.emitted, usual, said.spoken | rival.spoken], 1)
-        for utterance, size, rows in zip(batch.utterances, batch.sizes, parts.cpu(), strict=True):
+        said = decoder.fit(emissions, columns, visits)
+        if model.units.is_ctc:
+            rows = [said.margin, torch.full_like(said.margin, _CTC_USUAL), said.speech]
+        else:
+            paths = decoder.best_paths(
+                emissions, batch.lengths, decoder.lattices(emissions, batch.lengths)
+            )
+            rival = decoder.fit(emissions, paths.columns, paths.durations)
+            usual = rival.shortfall + _SLACK * rival.spread
+            rows = [rival.emitted - said.emitted, usual, said.spoken | rival.spoken]
+        parts = torch.stack(rows, 1)
+        for utterance, size, part in zip(batch.utterances, batch.sizes, parts.cpu(), strict=True):
             if utterance.id in evidence.weights:
                 spans = evidence.hypotheses[utterance.id].spans
-                trust[utterance.id] = _trust(spans, least, *rows[:, :size].numpy())
+                trust[utterance.id] = _trust(spans, least, *part[:, :size].numpy())
     return evidence.weighted(lambda name, _: trust[name])
 
 

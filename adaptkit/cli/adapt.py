@@ -5,7 +5,7 @@ from pathlib import Path
 
 from adaptkit import processes
 from adaptkit.adaptation import Adaptation
-from adaptkit.cli.console import show
+from adaptkit.cli.console import progress_lines, show
 from adaptkit.cli.loading import DataSettings, ModelSettings, WordSettings
 from adaptkit.cli.profile_folder import ProfileFolder
 from adaptkit.cli.sharing import collected, own_share
@@ -34,7 +34,8 @@ def adapt(
         share = aligner.sentences(own_share(aligner.usable(corpus, words.skip_unknown), True))
     else:
         share = own_share(corpus, True)
-    made = method.adapt(recognizer, share, earlier, supervised=supervised)
+    with progress_lines():
+        made = method.adapt(recognizer, share, earlier, supervised=supervised)
     made = collected({name: _on_host(profile) for name, profile in made.items()}, corpus.speakers)
     if processes.rank():
         return {}

@@ -3,8 +3,9 @@
 import logging
 import os
 import sys
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Iterable, Iterator, Sized
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from rich.console import Console
@@ -15,6 +16,7 @@ from adaptkit.progress import displayed_by
 # Users' words and paths must never be read as markup.
 _PLAIN: dict[str, Any] = {"markup": False, "emoji": False, "highlight": False, "soft_wrap": True}
 _errors = Console(stderr=True, **_PLAIN)
+_LINE_SECONDS = 10.0
 
 
 def show(*results: object) -> None:
@@ -67,3 +69,21 @@ def reporting(*handlers: logging.Handler) -> Iterator[None]:
         for handler in every:
             logger.removeHandler(handler)
             handler.close()
+
+
+@contextmanager
+def progress_lines() -> Iterator[None]:
+    """Where no bar can be drawn, as in a log, say every few seconds what is going on."""
+    said = time.monotonic()
+
+    def display(items: Iterable[Any], description: str) -> Iterator[Any]:
+        nonlocal said
+        total = f" of {len(items)}" if isinstance(items, Sized) else ""
+        for number, item in enumerate(items, 1):
+            if time.monotonic() - said >= _LINE_SECONDS:
+                logging.getLogger(__name__).info("%s: %d%s", description, number, total)
+                said = time.monotonic()
+            yield item
+
+    with nullcontext() if _errors.is_terminal else displayed_by(display):
+        yield

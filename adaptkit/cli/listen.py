@@ -14,13 +14,11 @@ import numpy as np
 
 from adaptkit.cli import interrupts
 from adaptkit.cli.console import show
-from adaptkit.cli.loading import ModelSettings, SearchSettings, WordSettings, open_profiles
+from adaptkit.cli.loading import ModelSettings, SearchSettings, WordSettings, one_profile
 from adaptkit.cli.profile_folder import ProfileFolder
-from adaptkit.data.formats.entries import some
 from adaptkit.data.formats.timed_text import word_rows
 from adaptkit.data.sound import live
 from adaptkit.errors import InputError
-from adaptkit.models import Profile
 from adaptkit.recognition import Heard
 
 if TYPE_CHECKING:
@@ -45,7 +43,7 @@ def listen(
         raise InputError("out= is where an adapted profile goes, so give a method too.")
     target = method and (out or profiles)
     folder = ProfileFolder(target, profiles) if target else None
-    name, profile = _chosen(profiles, speaker, may_be_new=method is not None)
+    name, profile = one_profile(profiles, speaker, may_be_new=method is not None)
     with ExitStack() as stack:
         rate, pieces = _source(data, rate, stack)
         recognizer = search.apply(words.recognizer(model.open(), Path("guesses.txt")))
@@ -84,19 +82,6 @@ def listen(
     if not count:
         logger.warning("The sound has ended, and no word was heard in it.")
     return {"words": count}
-
-
-def _chosen(
-    folder: Path | None, speaker: str | None, may_be_new: bool
-) -> tuple[str, Profile | None]:
-    empty = folder and not folder.is_file() and not any(folder.glob("*.safetensors"))
-    known = {} if may_be_new and empty else open_profiles(folder) or {}
-    if speaker is None and len(known) > 1:
-        raise InputError(f"{folder} has profiles of {some(list(known))}. Say which with speaker=.")
-    name = next(iter(known), "speaker") if speaker is None else speaker
-    if known and name not in known and not may_be_new:
-        raise InputError(f"{folder} has no profile of {name}, but of {some(list(known))}.")
-    return name, known.get(name)
 
 
 def _source(data: Path | None, rate: int, stack: ExitStack) -> live.Source:

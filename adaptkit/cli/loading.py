@@ -168,3 +168,16 @@ def open_profiles(folder: Path | None) -> dict[str, Profile] | None:
     if folder is not None and (folder / "model.json").exists():
         raise InputError(f"{folder} is a model. Give profiles= what `adaptkit adapt` wrote.")
     return None if folder is None else load_profiles(folder)
+
+
+def one_profile(
+    folder: Path | None, speaker: str | None, may_be_new: bool
+) -> tuple[str, Profile | None]:
+    empty = folder and not folder.is_file() and not any(folder.glob("*.safetensors"))
+    known = {} if may_be_new and empty else open_profiles(folder) or {}
+    if speaker is None and len(known) > 1:
+        raise InputError(f"{folder} has profiles of {some(list(known))}. Say which with speaker=.")
+    name = next(iter(known), "speaker") if speaker is None else speaker
+    if known and name not in known and not may_be_new:
+        raise InputError(f"{folder} has no profile of {name}, but of {some(list(known))}.")
+    return name, known.get(name)

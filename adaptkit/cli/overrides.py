@@ -39,7 +39,9 @@ def completed(command: str, words: Sequence[str]) -> list[str]:
     keys = {word.partition("=")[0].lstrip("+~") for word in words if word != "model=null"}
     if "model" not in keys or "recipe" in keys:
         return words
-    return {"train": ["recipe=further"], "run": ["~recipe"]}.get(command, []) + words
+    model = [word.partition("=")[2] for word in words if word.lstrip("+").startswith("model=")]
+    further = "adapters" if any(map(names_checkpoint, model[-1:])) else "further"
+    return {"train": [f"recipe={further}"], "run": ["~recipe"]}.get(command, []) + words
 
 
 def for_hydra(words: Sequence[str]) -> list[str]:

@@ -3,7 +3,7 @@
 import re
 from importlib.resources import files
 
-COMMANDS = ("run", "train", "adapt", "recognize", "listen", "align", "score", "lm")
+COMMANDS = ("run", "train", "adapt", "recognize", "listen", "align", "score", "lm", "export")
 
 _MORE = """
 Paths need no quoting. `--cfg job` shows every setting, such as recipe.em.gaussians.
@@ -14,7 +14,7 @@ def overview() -> str:
     lines = [f"  {command:<11}{_summary(command)}" for command in COMMANDS]
     return "\n".join(
         [
-            "Train HMM speech recognisers, and adapt them to a speaker.\n",
+            "Recognise and align speech, train recognisers, and adapt them to a speaker.\n",
             "usage: adaptkit COMMAND [key=value ...]\n",
             *lines,
             "\nTry `adaptkit run`, or `adaptkit COMMAND --help`.",

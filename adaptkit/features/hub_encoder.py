@@ -21,13 +21,13 @@ class Hearing:
     """A checkpoint's own feature extractor, which sets the rate, the scaling and any mask."""
 
     def __init__(self, checkpoint: Checkpoint) -> None:
-        self._extractor = checkpoint.load("AutoFeatureExtractor")
-        self.sample_rate: int = self._extractor.sampling_rate
+        self.extractor = checkpoint.load("AutoFeatureExtractor")
+        self.sample_rate: int = self.extractor.sampling_rate
 
     def __call__(self, waveform: Tensor, like: Tensor, **settings: Any) -> dict[str, Tensor]:
         """A network's arguments, as a batch of one: padding would change what it gives."""
         samples = waveform.detach().float().cpu().numpy()
-        made = self._extractor(
+        made = self.extractor(
             samples, sampling_rate=self.sample_rate, return_tensors="pt", **settings
         )
         return {k: v.to(like if v.is_floating_point() else like.device) for k, v in made.items()}

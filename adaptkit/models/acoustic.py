@@ -274,6 +274,12 @@ class AcousticModel(nn.Module):
             slots[leaf] = value.to(self.front_end.shift if slots[leaf] is None else slots[leaf])
         return model
 
+    def for_descent(self, repeats: bool = False) -> Self:
+        """This model as it is best for taking gradients of its :meth:`adapted` copies."""
+        model = shallow_copy(self)
+        model.emissions = self.emissions.for_descent(repeats)
+        return model
+
     def fingerprint(self) -> str:
         """A digest of the tensors and units, by which a profile knows its model."""
         digest = hashlib.sha256(json.dumps(self.units.to_dict(), sort_keys=True).encode())

@@ -1,8 +1,9 @@
 """A pretrained CTC network as emissions."""
 
-from functools import cached_property
+import math
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -10,13 +11,16 @@ from torch.nn import functional
 
 from adaptkit.component import shallow_copy
 from adaptkit.data.formats.entries import some
+from adaptkit.devices import cpu_has_bfloat16
 from adaptkit.errors import InputError
 from adaptkit.features.hub_encoder import Hearing, in_windows
 from adaptkit.features.waveform import waveform_of
 from adaptkit.hub import Checkpoint, digest_of
 from adaptkit.language import Units
+from adaptkit.models.adapters import Adapter, SharedAdapters, changed
 from adaptkit.models.emissions import Emissions, Pace
 from adaptkit.models.precision import has_fast_precision, in_precision
+from adaptkit.models.rehearsal import Memory, Rehearsed
 
 # What a path pays for ending a word where the network gave no delimiter.
 MISSING_DELIMITER = 8.0
@@ -35,17 +39,24 @@ class CTCEmissions(Emissions):
     Args:
         checkpoint: ``OWNER/NAME``, with ``@REVISION`` if wanted, or a folder.
         language: For a checkpoint with an adapter for each, as MMS has.
+        shared: The adapters that training learnt. They do nothing until there is a ``position``.
 
     Attributes:
         network: The library's own module.
         units: The tokenizer's tokens, with CTC's topology.
         spells: Whether those are letters, or else phones.
+        adapter: A speaker's own changes, to the linear layers outside attention.
+        position: A speaker's place among the ``shared`` adapters.
     """
 
     pace = Pace(least_step=1.0, most_step=1.2, unsettled=0.1, context=0.3, pause=1.0)
+    position: Tensor | None
+    shared: SharedAdapters | None
     _columns: Tensor
 
-    def __init__(self, checkpoint: str, language: str | None = None) -> None:
+    def __init__(
+        self, checkpoint: str, language: str | None = None, shared: SharedAdapters | None = None
+    ) -> None:
         found = _ctc_checkpoint(checkpoint)
         languages = [k for k, v in found.settings("vocab.json").items() if isinstance(v, dict)]
         tokenizing = found.settings("tokenizer_config.json")
@@ -68,8 +79,13 @@ class CTCEmissions(Emissions):
         self.arguments.update(checkpoint=str(found), language=language)
         self.checkpoint, self._files = found, [*found.weights, *adapter]
         self.network, self.units, self.spells, self._hear = network, units, spells, hear
-        self._precision, self._quicker = "float32", dict[str, nn.Module]()
+        self._tokenizer, self._precision = tokenizer, "float32"
+        self._quicker: dict[torch.device | str, nn.Module] = {}  # Speakers' copies share it.
         self.register_buffer("_columns", torch.tensor(columns), persistent=False)
+        self.register_buffer("position", None)
+        self.adapter = Adapter(_layers(network), False)
+        self._memory: Memory | None = None
+        self.share(shared)
         self.sample_rate, self.hop = hear.sample_rate, hear.hop(network.config, self._logits)
         self.num_features = 2 * self.hop + 1
         self.register_state_dict_post_hook(_without_network)
@@ -90,14 +106,51 @@ class CTCEmissions(Emissions):
             rows.append(
                 blanks.flatten().scatter_reduce(0, cells, heard, "amax", include_self=False)
             )
-        return with_derived_columns(torch.stack(rows).view(-1, *blanks.shape), self.units)
+        scores = torch.stack(rows).view(-1, *blanks.shape)
+        # Where the network can learn a delimiter, a missing one is not forgiven.
+        missing = math.inf if scores.requires_grad else MISSING_DELIMITER
+        return with_derived_columns(scores, self.units, missing)
 
     def _logits(self, waveform: Tensor) -> Tensor:
+        if self._memory is None or torch.is_grad_enabled():
+            return self._run(waveform)
+        speaker = self.position, *self.adapter.buffers()
+        return self._memory.recall(partial(self._run, waveform), waveform, *speaker)
+
+    def _run(self, waveform: Tensor) -> Tensor:
         least = _LEAST_FRAMES * getattr(self, "hop", 0)
         waveform = functional.pad(waveform, (0, max(least - len(waveform), 0)))
-        return (
-            self.network(**self._hear(waveform, next(self.network.parameters()))).logits[0].float()
-        )
+        network = self.adapter(self.network, self.shared, self.position)
+        return network(**self._hear(waveform, next(network.parameters()))).logits[0].float()
+
+    def share(self, shared: SharedAdapters | None) -> None:
+        """Take these adapters in place of any that it has."""
+        self.arguments = self.arguments | {"shared": shared}
+        self.shared = shared
+
+    def adaptable(self) -> dict[str, list[str]]:
+        return {"adapter": ["adapter"], "shared": [] if self.shared is None else ["position"]}
+
+    @property
+    def average(self) -> Tensor:
+        """The position of the average training speaker."""
+        return cast(SharedAdapters, self.shared).average
+
+    def for_descent(self, repeats: bool = False) -> Self:
+        """In bfloat16 where that is quicker."""
+        if any("quantized" in type(layer).__module__ for layer in self.network.modules()):
+            raise InputError("A network in int8 has no gradients. Adapt it without precision=.")
+        if self._memory is not None:
+            return self
+        twin, device = shallow_copy(self), self._columns.device
+        gpu = device.type == "cuda"
+        if torch.cuda.is_bf16_supported(including_emulation=False) if gpu else cpu_has_bfloat16():
+            if device not in self._quicker:
+                self._quicker[device] = _halved(self.network)
+            twin.network = self._quicker[device]
+        if repeats:
+            twin.network, twin._memory = _rehearsed(twin.network), Memory()
+        return twin
 
     def language_model(self) -> Path | None:
         return self.checkpoint.language_model
@@ -114,6 +167,14 @@ class CTCEmissions(Emissions):
         twin = shallow_copy(self)
         twin.network = self._quicker["fast"]
         return twin
+
+    @torch.no_grad()
+    def export(self, folder: str | Path) -> None:
+        if self._precision != "float32":
+            raise InputError("Load the checkpoint in float32 to export it.")
+        changes = self.adapter.changes(self.shared, self.position)
+        network = changed(self.network, changes, merge=True)
+        self.checkpoint.write(Path(folder), network, self._tokenizer, self._hear.extractor)
 
     def train(self, mode: bool = True) -> Self:
         """The network stays in evaluation mode."""
@@ -134,14 +195,42 @@ class CTCEmissions(Emissions):
             )
 
 
-def with_derived_columns(scores: Tensor, units: Units) -> Tensor:
+def with_derived_columns(
+    scores: Tensor, units: Units, missing_delimiter: float = MISSING_DELIMITER
+) -> Tensor:
     """Fill in all of ``(..., P)`` from the columns of the tokens, the blank and the delimiter."""
     ctc = units.ctc
     blank, best = scores[..., ctc.blank], scores[..., : ctc.blank].amax(-1)
     derived = [best, UNKNOWN_DOUBT * best - UNKNOWN_LETTER, blank]
     if ctc.delimiter is not None:
-        derived.append(scores[..., ctc.delimiter].maximum(blank - MISSING_DELIMITER))
+        derived.append(scores[..., ctc.delimiter].maximum(blank - missing_delimiter))
     return torch.cat([scores[..., : ctc.blank + 1], torch.stack(derived, -1)], -1)
+
+
+def _layers(network: nn.Module) -> dict[str, list[int]]:
+    """Attention may read its weights directly, and its layers add little to what the rest learn."""
+    return {
+        name: [layer.out_features, layer.in_features]
+        for name, layer in network.named_modules()
+        if type(layer) is nn.Linear and "attention" not in name and "attn" not in name
+    }
+
+
+def _halved(network: Any) -> nn.Module:
+    halved: Any = in_precision(network, "bfloat16")
+    if halved.device.type == "cpu":  # There the fused kernel's gradient is slow in bfloat16.
+        halved.set_attn_implementation("eager")
+    return halved
+
+
+def _rehearsed(network: Any) -> nn.Module:
+    """w2v-BERT hears filter banks, and has no convolutions to spare."""
+    if not hasattr(network.base_model, "feature_extractor"):
+        return network
+    twin, base = shallow_copy(network), shallow_copy(network.base_model)
+    base.feature_extractor = Rehearsed(base.feature_extractor)
+    setattr(twin, network.base_model_prefix, base)
+    return twin
 
 
 def _ctc_checkpoint(name: str) -> Checkpoint:

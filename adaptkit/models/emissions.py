@@ -77,9 +77,17 @@ class Emissions(Component):
         """The names of the tensors that a speaker may change, by kind. ``auto`` goes by the kinds.
 
         ``weights`` are fine-tuned by gradient descent, and a ``position`` is a place in a speaker
-        space. With none, only the durations are adapted.
+        space. An ``adapter`` keeps the change of the ``network`` small, and a checkpoint's may have
+        ``shared`` ones under it. With none, only the durations are adapted.
         """
         return {}
+
+    def for_descent(self, repeats: bool = False) -> Self:
+        """The same scores, near enough, in the form that is best for taking gradients.
+
+        If the speech ``repeats``, the copy may keep what it computes for as long as it lives.
+        """
+        return self
 
     def step_units(self) -> dict[Tensor, Tensor | float]:
         """The parameters that a ``variance_scaled`` descent moves in other units, with those."""
@@ -97,3 +105,7 @@ class Emissions(Component):
         """Give up a little accuracy for speed, in place."""
         if precision != "float32":
             raise InputError("precision= is for a pretrained checkpoint. Leave it out.")
+
+    def export(self, folder: str | Path) -> None:
+        """Write a Transformers checkpoint, with a speaker's changes merged into its weights."""
+        raise InputError("Only a pretrained checkpoint can be exported. Use the profile as it is.")

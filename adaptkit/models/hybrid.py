@@ -1,6 +1,7 @@
 """Emissions from a network's posteriors, and the space of speakers that conditions them."""
 
 import inspect
+import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -12,8 +13,12 @@ from adaptkit.devices import upload
 from adaptkit.errors import InputError
 from adaptkit.features.frames import frame_mask
 from adaptkit.models.acoustic import AcousticModel
+from adaptkit.models.adapters import Adapter, matrix_layers
 from adaptkit.models.emissions import Emissions
 from adaptkit.models.networks import TimeDelayNetwork, speaker_weights
+
+# An adapter stands in for a network's weights if its layers hold this share of them.
+_COVERED = 0.75
 
 
 class HybridEmissions(Emissions):
@@ -34,6 +39,7 @@ class HybridEmissions(Emissions):
     Attributes:
         log_priors: ``(P,)``.
         position: ``(dimensions,)``, the speaker's. The origin is the average training speaker.
+        adapter: The speaker's changes to the network's layers.
     """
 
     log_priors: Tensor
@@ -62,6 +68,7 @@ class HybridEmissions(Emissions):
         self.shift = None
         if "positions" not in self._takes:
             self.shift = speaker_weights(dimensions, num_features)
+        self.adapter = Adapter(matrix_layers(self.network), merges=True)
         self.register_buffer("log_priors", torch.zeros(num_states).log_softmax(0))
         self.register_buffer("position", torch.zeros(dimensions))
 
@@ -75,7 +82,11 @@ class HybridEmissions(Emissions):
 
     def adaptable(self) -> dict[str, list[str]]:
         position = ["position"] if len(self.position) else []
-        return {"weights": [name for name, _ in self.named_parameters()], "position": position}
+        kinds = {"weights": [name for name, _ in self.named_parameters()], "position": position}
+        covered = sum(map(math.prod, self.adapter.layers.values()))
+        enough = covered >= _COVERED * sum(map(torch.numel, self.network.parameters()))
+        current = self.adapter.layers == matrix_layers(self.network)
+        return kinds | {"adapter": ["adapter"] if enough and current else []}
 
     def logits(
         self, features: Tensor, lengths: Tensor, positions: Tensor | None, frames: Tensor | None
@@ -122,7 +133,8 @@ class HybridEmissions(Emissions):
         offered = {"lengths": lengths, "positions": positions} | (
             {} if rows is None else {"rows": rows}
         )
-        logits = self.network(features, **{k: v for k, v in offered.items() if k in self._takes})
+        network = self.adapter(self.network)
+        logits = network(features, **{k: v for k, v in offered.items() if k in self._takes})
         wanted = (batch, -(-frames // self.stride) if rows is None else len(rows), self.num_states)
         if not isinstance(logits, Tensor) or logits.shape != wanted:
             given = tuple(logits.shape) if isinstance(logits, Tensor) else type(logits).__name__
@@ -143,13 +155,12 @@ class SpeakerUnits(Component):
     Args:
         speakers: Their names.
         dimensions: Of the space.
+        gain: A speaker is in few batches, and so learns this many times as fast as the network.
     """
 
-    # A speaker is in few batches, and so must learn faster than the network.
-    _GAIN = 4.0
-
-    def __init__(self, speakers: Sequence[str], dimensions: int) -> None:
+    def __init__(self, speakers: Sequence[str], dimensions: int, gain: float = 4.0) -> None:
         super().__init__()
+        self.gain = gain
         self.numbers = {speaker: number for number, speaker in enumerate(speakers)}
         self.weights = nn.Parameter(torch.zeros(len(speakers), dimensions))
         self.speed = nn.Parameter(torch.zeros(dimensions))
@@ -162,17 +173,18 @@ class SpeakerUnits(Component):
     @property
     def positions(self) -> Tensor:
         """``(speakers, dimensions)``, with their mean at the origin."""
-        return self._GAIN * (self.weights - self.weights.mean(0))
+        return self.gain * (self.weights - self.weights.mean(0))
 
     def forward(self, speakers: Sequence[str], speeds: Tensor) -> Tensor:
         """``(B, dimensions)``. Playing speech faster moves every speaker the same way."""
         places = self.positions[upload([self.numbers[name] for name in speakers], speeds.device)]
-        return places + 10 * (speeds[:, None] - 1) * self._GAIN * self.speed
+        return places + 10 * (speeds[:, None] - 1) * self.gain * self.speed
 
     @torch.no_grad()
     def including(self, speakers: Sequence[str]) -> "SpeakerUnits":
         """A copy with units for these speakers too, the new ones at the origin."""
-        wider = SpeakerUnits(list(dict.fromkeys([*self.numbers, *speakers])), len(self.speed))
+        names = list(dict.fromkeys([*self.numbers, *speakers]))
+        wider = SpeakerUnits(names, len(self.speed), self.gain)
         wider.to(self.weights).speed.copy_(self.speed)
         wider.weights[: len(self.weights)] = self.weights - self.weights.mean(0)
         return wider

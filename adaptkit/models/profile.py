@@ -58,9 +58,15 @@ class Profile:
     def save(self, path: str | Path) -> None:
         """Write one safetensors file."""
         tensors = {f"changes/{name}": value for name, value in self.changes.items()}
-        tensors |= {f"state/{name}": value for name, value in self.state.items()}
+        same = {}
+        for name, value in self.state.items():
+            if twins := [key for key, change in self.changes.items() if _equal(value, change)]:
+                same[name] = twins[0]
+            else:
+                tensors[f"state/{name}"] = value
         header = {"format": "adaptkit-profile", "version": storage.VERSIONS["adaptkit-profile"]}
         header |= {name: getattr(self, name) for name in _FACTS} | {"sha256": _digest(tensors)}
+        header["same"] = same
         with atomic_file(path) as temporary:
             temporary.write_bytes(storage.serialize(tensors, {"adaptkit": json.dumps(header)}))
 
@@ -76,15 +82,19 @@ class Profile:
                 raise ValueError("its checksum has changed")
             facts = {name: header[name] for name in _FACTS}
             facts["notes"] = tuple(facts["notes"])
-            return cls(
-                **facts, changes=section(tensors, "changes"), state=section(tensors, "state")
-            )
+            changes, state = section(tensors, "changes"), section(tensors, "state")
+            state |= {name: changes[twin] for name, twin in header.get("same", {}).items()}
+            return cls(**facts, changes=changes, state=state)
 
 
 def section(tensors: Mapping[str, Tensor], name: str) -> dict[str, Tensor]:
     """The entries whose keys start with ``name/``, without that prefix."""
     prefix = f"{name}/"
     return {key[len(prefix) :]: value for key, value in tensors.items() if key.startswith(prefix)}
+
+
+def _equal(first: Tensor, second: Tensor) -> bool:
+    return first.dtype == second.dtype and first.cpu().equal(second.cpu())
 
 
 def _digest(tensors: Mapping[str, Tensor]) -> str:

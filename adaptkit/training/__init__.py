@@ -10,6 +10,7 @@ from adaptkit.training.episodes import PriorTrainer
 from adaptkit.training.likelihood.em import EMTrainer
 from adaptkit.training.likelihood.tying import StateTying
 from adaptkit.training.networks.network import LatticeFreeTraining
+from adaptkit.training.recipes.adapters import AdapterRecipe
 from adaptkit.training.recipes.further import FurtherRecipe
 from adaptkit.training.recipes.gmm import GMMRecipe
 from adaptkit.training.recipes.hybrid import HybridRecipe
@@ -19,6 +20,7 @@ from adaptkit.training.recipes.sat import SATRecipe
 from adaptkit.training.run import TrainingRun
 
 __all__ = [
+    "AdapterRecipe",
     "EMTrainer",
     "FurtherRecipe",
     "GMMRecipe",

@@ -25,6 +25,7 @@ from adaptkit.language.lexicons.additions import extend_lexicon
 from adaptkit.models import AcousticModel
 from adaptkit.models.storage import check_model_destination
 from adaptkit.training import metrics
+from adaptkit.training.recipes.adapters import AdapterRecipe
 from adaptkit.training.recipes.further import FurtherRecipe
 from adaptkit.training.recipes.gmm import GMMRecipe
 from adaptkit.training.recipes.hybrid import HybridRecipe
@@ -96,7 +97,8 @@ def train(
         lexicon = model.lexicon
     if isinstance(lexicon, Letters) and not lexicon.alphabet:
         lexicon = Letters.of(words) if model is None else Letters(model.units.lengths)
-    if isinstance(lexicon, Letters):  # A word loop is to have the words that it has heard.
+    # A word loop is to have the words that it has heard. A checkpoint needs no loop.
+    if isinstance(lexicon, Letters) and not (model is not None and model.units.is_ctc):
         lexicon = lexicon.updated(
             {
                 w: lexicon[w]
@@ -160,14 +162,10 @@ def train(
 
 
 def _chosen(recipe: Recipe | None, model: AcousticModel | None) -> Recipe:
-    if (
-        model is not None
-        and model.units.is_ctc
-        and (recipe is None or type(recipe) is FurtherRecipe)
-    ):
-        raise InputError(
-            "A checkpoint cannot be trained further. To train on its frames, give it as front_end=."
-        )
+    if model is not None and "shared" in model.emissions.adaptable():
+        if type(recipe) is FurtherRecipe:
+            raise InputError("A checkpoint's own weights are never trained. Use recipe=adapters.")
+        recipe = recipe or AdapterRecipe()
     if recipe is None:
         return GMMRecipe() if model is None else FurtherRecipe()
     if model is not None and type(recipe) in (GMMRecipe, HybridRecipe, MCERecipe, SATRecipe):

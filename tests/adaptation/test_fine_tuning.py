@@ -1,5 +1,6 @@
 import copy
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
@@ -8,7 +9,7 @@ from torch import nn
 from adaptkit import InputError, Profile, Recognizer, score
 from adaptkit.adaptation import Auto, Evidence, FineTuning, fine_tuning
 from adaptkit.data import Corpus
-from adaptkit.models import HybridEmissions
+from adaptkit.models import HybridEmissions, TimeDelayNetwork
 from adaptkit.training.networks.network import tune
 from tests.adaptation.test_speaker_space import PLACES, hybrid, planted  # noqa: F401
 
@@ -121,3 +122,24 @@ def test_without_transcripts_auto_learns_only_from_confident_words(shifted, spee
 def test_mixtures_are_refused(digit_model, speech):
     with pytest.raises(InputError, match="recipe=hybrid"):
         FineTuning().adapt(Recognizer(digit_model), speech[:1])
+
+
+def test_a_profile_keeps_each_layers_change_at_a_low_rank(hybrid, speech):  # noqa: F811
+    model = copy.deepcopy(hybrid)
+    network = partial(TimeDelayNetwork, hidden=96, delays=[1], channels=2, bottleneck=48)
+    model.emissions = HybridEmissions(model.units.num_columns, 39, network)
+    recognizer, method = Recognizer(model), FineTuning(rate=0.01, steps=3)
+    batch = recognizer.batches(speech[:1])[0]
+
+    def adapt(rank, earlier=None):
+        profiles = replace(method, rank=rank).adapt(recognizer, speech[:2], earlier)
+        with torch.no_grad():
+            return profiles, profiles["new"].apply(model)(batch.features, batch.lengths)
+
+    (low, near), (_, nearer), before = adapt(2), adapt(64), model(batch.features, batch.lengths)
+    assert low["new"].changes.keys() == {f"emissions.adapter.{n}" for n in ("up", "down", "bias")}
+    assert len(low["new"].changes["emissions.adapter.down"]) == 2
+    assert 0 < (near - nearer).norm() < (before - nearer).norm()
+    whole, _ = adapt(None)
+    assert adapt(2, whole)[0]["new"].changes.keys() == whole["new"].changes.keys()
+    assert (adapt(64, low)[1] - before).norm() > (near - before).norm()

@@ -34,7 +34,7 @@ def hybrid(digit_model):
     model.emissions = HybridEmissions(model.units.num_columns, 39, Posteriors)
     model.emissions.shift.data = torch.randn(2, 39, generator=torch.Generator().manual_seed(0))
     units = model.priors["speakers"] = SpeakerUnits("abcde", 2)
-    units.weights.data = PLACES / units._GAIN
+    units.weights.data = PLACES / units.gain
     model.weights = model.weights.replace(
         language=2, insertion_penalty=2, duration=0.6, posterior_scale=0.4
     )

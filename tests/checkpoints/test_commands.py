@@ -42,7 +42,6 @@ def test_recognize_align_and_listen(adaptkit, checkpoint, digits):
     assert aligned == [word.upper() for utterance in speech for word in utterance.words]
     sound = next(Path("a_audio").iterdir())
     assert '"final": true' in adaptkit("listen", model=checkpoint, data=sound, vad=False)
-    assert "cannot be adapted" in adaptkit("adapt", **given, out="p", status=1)
 
 
 def test_any_recipe_trains_on_an_encoder_with_no_dictionary(adaptkit, tmp_path, digits):

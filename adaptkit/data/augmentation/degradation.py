@@ -28,14 +28,21 @@ _REVERBERATION_SECONDS, _DIRECT_DB = (0.1, 0.8), (-3.0, 15.0)
 _LONGEST_PAUSE_SECONDS = 3.0
 
 
-def degrade(corpus: Corpus, seed: int = 0) -> Corpus:
-    """The same utterances, with the same ids, each as a :class:`Degraded` in its own conditions."""
-    babble, utterances = Babble(corpus, talkers=6), []
+def degrade(
+    corpus: Corpus, seed: int = 0, *, babble: Corpus | None = None, timed: bool = True
+) -> Corpus:
+    """The same utterances, with the same ids, each as a :class:`Degraded` in its own conditions.
+
+    Args:
+        babble: The other voices; by default the corpus's own.
+        timed: Some also get pauses around them, or lose their speech.
+    """
+    voices, utterances = Babble(babble or corpus, talkers=6), []
     for utterance in corpus:
         key = int(seed), utterance.id
-        chances, pauses = seeded("timing", key).random((2, 3))
+        chances, pauses = seeded("timing", key).random((2, 3)) if timed else np.ones((2, 3))
         lead, trail = (_LONGEST_PAUSE_SECONDS * pauses * (chances < _PAUSE))[:2].round(1).tolist()
-        audio = Degraded(utterance.audio, babble, key, (lead, trail), bool(chances[2] < _MUTED))
+        audio = Degraded(utterance.audio, voices, key, (lead, trail), bool(chances[2] < _MUTED))
         utterances.append(replace(utterance, audio=audio))
     return Corpus(utterances)
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import count
 from typing import cast
 
 import numpy as np
@@ -127,17 +126,22 @@ def tune(
     weights: list[nn.Parameter], batches: Batches, objective: Callable, rate: float, seed: int
 ) -> None:
     """One short pass by this process alone, over which the learning rate rises and falls."""
-
-    def optimizer(variables: list[Tensor]) -> torch.optim.Optimizer:
-        adam, steps = torch.optim.Adam(variables, fused=True), count()
-        adam.register_step_pre_hook(
-            lambda *_: adam.param_groups[0].update(lr=one_cycle(next(steps), len(batches), rate))
-        )
-        return adam
-
+    optimizer = partial(one_cycle_adam, rate=rate, steps=len(batches))
     trainer = GradientTrainer(optimizer=optimizer, epochs=1, clip=1.0, mixed_precision=False)
     with processes.alone(), torch.enable_grad():
         trainer.fit(nn.ParameterList(weights), batches, objective, stage="Fine-tuning", seed=seed)
+
+
+def one_cycle_adam(variables: list[Tensor], rate: float, steps: int) -> torch.optim.Optimizer:
+    """Its rate rises and falls over so many steps, whose count is part of what a run resumes."""
+
+    def advance(adam: torch.optim.Optimizer, *_: object) -> None:
+        group = adam.param_groups[0]
+        group.update(lr=one_cycle(group["taken"], steps, rate), taken=group["taken"] + 1)
+
+    adam = torch.optim.Adam([{"params": variables, "taken": 0}], rate, fused=True)
+    adam.register_step_pre_hook(advance)
+    return adam
 
 
 def count_state_bigram(excerpts: Excerpts, num_states: int) -> StateBigram:
