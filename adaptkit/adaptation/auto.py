@@ -8,10 +8,11 @@ from typing import get_args
 
 import torch
 
-from adaptkit.adaptation.adapter_tuning import average_speaker
+from adaptkit.adaptation import held_out
 from adaptkit.adaptation.base import Adaptation
 from adaptkit.adaptation.cautious import Cautious
 from adaptkit.adaptation.evidence import Evidence
+from adaptkit.adaptation.placing import average_speaker
 from adaptkit.adaptation.state import Tensors
 from adaptkit.adaptation.steps import Stage, Steps
 from adaptkit.adaptation.trust import discounted, rivals
@@ -38,7 +39,8 @@ class Auto(Adaptation):
 
     Mixtures get learnt MAP from the first word, then fMLLR before it, then durations after it.
     Canonical mixtures also get MLLR. A hybrid network gets its speaker space, fine-tuning and
-    durations, and any other model its durations.
+    durations, a pretrained checkpoint its adapters, and any other model its durations. Of enough
+    transcribed speech, a network is kept from some, and the profile's notes tell how it does there.
 
     A transcript is checked, and an utterance recognised, by a model whose states were adapted on
     the speaker's other utterances. Without transcripts, the labels come from a model with only
@@ -56,9 +58,13 @@ class Auto(Adaptation):
             transcripts = evidence.hypotheses.values()
             evidence = _merged([discounted(evidence, rivals(evidence.recognizer, transcripts))])
         steps, changes = Steps(model, lasting=True), Tensors()
+        is_network = bool(model.emissions.adaptable().keys() & {"weights", "shared"})
+        evidence = held_out.divided(evidence) if is_network else evidence
         for stage in get_args(Stage):
             changes = steps.take(stage, changes, evidence, state)
         evidence.notes.append(str(steps))
+        if is_network:
+            held_out.report(evidence, model, model.adapted(changes))
         return changes
 
     def adapt_speaker(

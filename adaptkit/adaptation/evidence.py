@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from adaptkit.data import Corpus
 from adaptkit.features import Batch
 from adaptkit.models import (
     AcousticModel,
@@ -18,6 +19,8 @@ from adaptkit.models import (
 from adaptkit.models.durations import visit_scores
 from adaptkit.recognition import Hypothesis, Recognizer
 from adaptkit.recognition.decoder import transcripts_of
+
+_LEAST_TRUST = 0.5
 
 
 class Labeled(NamedTuple):
@@ -41,6 +44,7 @@ class Evidence:
             has no entry does not count.
         supervised: Whether the words come from transcripts.
         notes: Append to it what the user should know. It ends up in the profile.
+        held_out: Transcribed speech that has no weights, and serves to judge the result.
     """
 
     recognizer: Recognizer
@@ -49,6 +53,7 @@ class Evidence:
     weights: Mapping[str, np.ndarray]
     supervised: bool
     notes: list[str] = field(default_factory=list)
+    held_out: Corpus = field(default_factory=Corpus)
 
     @classmethod
     def collect(
@@ -92,6 +97,20 @@ class Evidence:
     def frames(self) -> float:
         """The frames' total weight."""
         return float(sum(weights.sum(dtype=np.float64) for weights in self.weights.values()))
+
+    def trusted(self) -> Corpus:
+        """The utterances that have words and no doubted part, with their labels as transcripts.
+
+        A word that the lexicon cannot spell, such as a network's ``<unk>``, is a doubted part.
+        """
+        utterances = {u.id: u for batch in self.batches for u in batch.utterances}
+        return Corpus(
+            replace(utterances[name], words=words)
+            for name, weights in sorted(self.weights.items())
+            if (words := self.hypotheses[name].words)
+            and weights.min() >= _LEAST_TRUST
+            and all(map(self.recognizer.model.lexicon.find, words))
+        )
 
     def __iter__(self) -> Iterator[Labeled]:
         for batch in self.batches:

@@ -1,21 +1,23 @@
 """The steps that ``method=auto`` chooses among. ``STEPS``, at the end, is the whole policy."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate, islice
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from adaptkit.adaptation.adapter_tuning import AdapterTuning, place
+from adaptkit.adaptation.adapter_tuning import AdapterTuning
 from adaptkit.adaptation.duration import DurationMAP
 from adaptkit.adaptation.evidence import Evidence
 from adaptkit.adaptation.fine_tuning import FineTuning
 from adaptkit.adaptation.fmllr import FMLLR
 from adaptkit.adaptation.learned import mixture_prior
 from adaptkit.adaptation.mllr import MLLR
+from adaptkit.adaptation.placing import place
 from adaptkit.adaptation.speaker_space import SpeakerSpace
 from adaptkit.adaptation.state import State, Tensors
 from adaptkit.models import AcousticModel, Durations, GaussianStats, MixturePrior, TransformStats
@@ -59,6 +61,7 @@ class Step(NamedTuple):
             has enough. A ``late`` one is slow, and goes between them once the labels are final.
         seconds: Of trusted speech, below which it only keeps its statistics for later.
         needs: What must hold of the model and the occasion: names from :meth:`Steps.facts`.
+        until: The seconds from which another step takes its place.
     """
 
     name: str
@@ -66,6 +69,7 @@ class Step(NamedTuple):
     seconds: float
     needs: set[str]
     update: Callable[["Steps"], Tensors]
+    until: float = math.inf
 
 
 class Steps:
@@ -107,7 +111,7 @@ class Steps:
         self.is_canonical = not earlier.keys().isdisjoint(self.base.to_canonical)
         facts = {name if holds else f"no {name}" for name, holds in self.facts().items()}
         for step in STEPS if self._seconds else ():
-            if step.stage == stage and step.needs <= facts:
+            if step.stage == stage and step.needs <= facts and self._seconds < step.until:
                 self.due = final and self._seconds >= step.seconds
                 if made := step.update(self):
                     changes, self._taken[step.name] = changes | made, None
@@ -189,10 +193,9 @@ def _share(at: Steps) -> Tensors:
     return place(at.model, at.evidence, at.state)
 
 
-def _tune_adapter(at: Steps) -> Tensors:
-    method = AdapterTuning() if at.evidence.supervised else AdapterTuning(epochs=3)
-    evidence = replace(at.evidence, weights=at.evidence.weights if at.due else {}, notes=at.notes)
-    return method.update(at.base, evidence, at.state)
+def _tune_adapter(at: Steps, rank: int = 4) -> Tensors:
+    method = AdapterTuning(rank=rank, epochs=3 if at.evidence.supervised else 2, hold_out=False)
+    return method.update(at.base, replace(at.evidence, notes=at.notes), at.state) if at.due else {}
 
 
 def _regress(at: Steps) -> Tensors:
@@ -232,7 +235,8 @@ STEPS = [
     Step("fMLLR", "global", 1, {"transform"}, _transform),
     Step("fine-tuning", "late", 10, {"weights", "later use"}, _tune),
     Step("fine-tuning", "late", 60, {"weights", "no later use"}, _tune),
-    Step("an adapter", "late", 1, {"checkpoint"}, _tune_adapter),
+    Step("speaker space", "late", 1, {"checkpoint"}, partial(_tune_adapter, rank=0), until=4),
+    Step("an adapter", "late", 4, {"checkpoint"}, _tune_adapter),
     Step("MLLR", "late", 60, {"canonical"}, _regress),
     Step("structured MAP", "local", 0, {"canonical"}, _move_gaussians),
     Step("learnt MAP", "local", 0, {"Gaussians", "no canonical"}, _move_gaussians),

@@ -17,7 +17,9 @@ _SLACK = 0.025
 # A few frames at a word's edge are too little to judge by.
 _LEAST_SECONDS = 0.1
 _MOST_RIVALS = 500
-_CTC_USUAL = 1.0
+# For CTC, in log posterior for each letter. Learners' right transcripts trail by up to about 1.5,
+# or 2.5 with no shared adapters, and another sentence by 4 or more.
+_DOUBTED_LETTER, _REJECTED_LETTER = 2.5, 3.5
 
 
 def rivals(recognizer: Recognizer, transcripts: Iterable[Iterable[str]]) -> Recognizer:
@@ -44,24 +46,38 @@ def discounted(evidence: Evidence, free: Recognizer) -> Evidence:
         free: From :func:`rivals`.
     """
     model, trust = evidence.recognizer.model, {}
+    if model.units.is_ctc:
+        return _discounted_by_letters(evidence)
     decoder, least = free.using(model), model.front_end.frames(_LEAST_SECONDS)
     for batch, columns, visits, _ in evidence:
         emissions = model(batch.features, batch.lengths)
-        said = decoder.fit(emissions, columns, visits)
-        if model.units.is_ctc:
-            rows = [said.margin, torch.full_like(said.margin, _CTC_USUAL), said.speech]
-        else:
-            paths = decoder.best_paths(
-                emissions, batch.lengths, decoder.lattices(emissions, batch.lengths)
-            )
-            rival = decoder.fit(emissions, paths.columns, paths.durations)
-            usual = rival.shortfall + _SLACK * rival.spread
-            rows = [rival.emitted - said.emitted, usual, said.spoken | rival.spoken]
-        parts = torch.stack(rows, 1)
-        for utterance, size, part in zip(batch.utterances, batch.sizes, parts.cpu(), strict=True):
+        paths = decoder.best_paths(
+            emissions, batch.lengths, decoder.lattices(emissions, batch.lengths)
+        )
+        said, rival = (
+            decoder.fit(emissions, columns, visits),
+            decoder.fit(emissions, paths.columns, paths.durations),
+        )
+        usual = rival.shortfall + _SLACK * rival.spread
+        parts = torch.stack([rival.emitted - said.emitted, usual, said.spoken | rival.spoken], 1)
+        for utterance, size, rows in zip(batch.utterances, batch.sizes, parts.cpu(), strict=True):
             if utterance.id in evidence.weights:
                 spans = evidence.hypotheses[utterance.id].spans
-                trust[utterance.id] = _trust(spans, least, *part[:, :size].numpy())
+                trust[utterance.id] = _trust(spans, least, *rows[:, :size].numpy())
+    return evidence.weighted(lambda name, _: trust[name])
+
+
+def _discounted_by_letters(evidence: Evidence) -> Evidence:
+    """Whole utterances are judged: a word that a network mishears is what it has to learn."""
+    model, trust = evidence.recognizer.model, {}
+    for batch, columns, visits, _ in evidence:
+        emissions, inside = model(batch.features, batch.lengths), columns >= 0
+        lags = evidence.recognizer.fit(emissions, columns, visits).shortfall.where(inside, 0).sum(1)
+        paths = torch.stack([columns, emissions.argmax(2)])
+        spikes = (paths < model.units.ctc.blank) & (paths != paths.roll(1, 2)) & inside
+        misfits = (lags / spikes.sum(2).amax(0).clamp(min=1)).tolist()
+        shares = np.interp(misfits, (_DOUBTED_LETTER, _REJECTED_LETTER), (1, 0))
+        trust.update(zip((u.id for u in batch.utterances), shares.tolist(), strict=True))
     return evidence.weighted(lambda name, _: trust[name])
 
 

@@ -27,6 +27,7 @@ from adaptkit.models.durations import Durations, GeometricDurations
 from adaptkit.models.emissions import Emissions
 from adaptkit.models.mixtures import GaussianMixture
 from adaptkit.models.projection import Projection, SpeakerTransforms, affine
+from adaptkit.models.ready_priors import attach_ready_prior
 from adaptkit.models.statistics import GaussianStats
 
 if TYPE_CHECKING:
@@ -328,6 +329,7 @@ class AcousticModel(nn.Module):
         folder, device = storage.model_folder(folder), checked_device(device)
         if not (folder / storage.DESCRIPTION).is_file() and names_checkpoint(folder):
             model = cls._of_checkpoint(CTCEmissions(str(folder), language))
+            attach_ready_prior(cast(CTCEmissions, model.emissions), model.priors)
         elif language is not None:
             raise InputError(f"language= is for a checkpoint with adapters, and {folder} is none.")
         else:

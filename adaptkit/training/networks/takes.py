@@ -14,6 +14,9 @@ from adaptkit.models import AcousticModel, DecodingWeights
 from adaptkit.recognition import Decoder
 from adaptkit.recognition.decoder import transcript
 
+LONGEST_SECONDS = 60
+"""The gradient of a longer utterance takes too much memory."""
+
 _SOUND_ALONE = DecodingWeights(language=0.0, insertion_penalty=0.0, duration=0.0)
 _BABBLE_UTTERANCES = 200
 

@@ -18,11 +18,11 @@ from adaptkit.models import AcousticModel, CTCEmissions, SpeakerUnits
 from adaptkit.models.adapters import SharedAdapters
 from adaptkit.training.descent.gradient import GradientTrainer
 from adaptkit.training.networks.network import one_cycle_adam
-from adaptkit.training.networks.takes import Take, Takes, WordLoss
+from adaptkit.training.networks.takes import LONGEST_SECONDS, Take, Takes, WordLoss
 from adaptkit.training.recipes.recipe import Recipe
 from adaptkit.training.run import TrainingRun
 
-_VALIDATION_SECONDS, _LONGEST_SECONDS = 300, 60
+_VALIDATION_SECONDS = 300
 # A few hundred steps must carry a speaker across the space.
 _SPEAKER_GAIN = 20.0
 
@@ -63,9 +63,9 @@ class AdapterRecipe(Recipe):
         if run.model is None or "shared" not in run.model.emissions.adaptable():
             raise InputError("The adapters recipe needs a checkpoint. Give model=OWNER/NAME.")
         speech = run.rest + run.held_out
-        if long := [u.id for u in speech if u.audio.seconds > _LONGEST_SECONDS]:
+        if long := [u.id for u in speech if u.audio.seconds > LONGEST_SECONDS]:
             raise InputError(
-                f"The adapters recipe takes utterances of up to {_LONGEST_SECONDS} s. These are "
+                f"The adapters recipe takes utterances of up to {LONGEST_SECONDS} s. These are "
                 f"longer: {some(long)}. Divide them into sentences."
             )
         return run.step("Shared adapters", partial(self._fitted, run.model, run))

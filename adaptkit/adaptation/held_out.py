@@ -1,0 +1,41 @@
+"""Keeping some transcribed speech from a network, to stop its training and to judge the result."""
+
+import math
+from dataclasses import replace
+
+from adaptkit.adaptation.evidence import Evidence
+from adaptkit.evaluation.scoring import score
+from adaptkit.models import AcousticModel
+
+# One utterance in so many is held out, up to so many seconds. Fewer words than this tell nothing.
+_EVERY, _MOST_SECONDS, _LEAST_WORDS = 8, 120, 25
+
+
+def divided(evidence: Evidence) -> Evidence:
+    """With some utterances moved to ``held_out``, if there are enough to tell anything."""
+    if not evidence.supervised or evidence.held_out:
+        return evidence
+    speech = evidence.trusted()
+    every = max(_EVERY, math.ceil(speech.seconds / _MOST_SECONDS))
+    held_out = speech[every - 1 :: every]
+    if sum(len(utterance.words or ()) for utterance in held_out) < _LEAST_WORDS:
+        return evidence
+    names = {utterance.id for utterance in held_out}
+    weights = {name: w for name, w in evidence.weights.items() if name not in names}
+    return replace(evidence, weights=weights, held_out=held_out)
+
+
+def report(evidence: Evidence, before: AcousticModel, after: AcousticModel) -> None:
+    """Note the word errors of both models on the held-out speech."""
+    if not (speech := evidence.held_out):
+        evidence.notes.extend(["too little speech to hold any out"] * evidence.supervised)
+        return
+    # Neither may search only the lattices that the other has left.
+    old, new = (
+        score(speech, evidence.recognizer.rescoring().using(model).recognize(speech))
+        for model in (before, after)
+    )
+    evidence.notes.append(
+        f"on {len(speech)} held-out utterance(s) of {old.words} words, errors went from "
+        f"{old.errors} to {new.errors}"
+    )
