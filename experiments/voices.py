@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adaptkit import Corpus, Grammar, read_grammar
+from adaptkit import Corpus, read_grammar
 from adaptkit.data import FSDD_SPEAKERS, AudioArray, an4, fsdd_strings, speechocean
+from adaptkit.language import Grammar
 from experiments.adaptation_curve import ADAPTING, PACE, TESTING
 from experiments.pretrained import CHECKPOINT, timit
 from experiments.study import Settings, Study

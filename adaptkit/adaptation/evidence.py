@@ -98,17 +98,18 @@ class Evidence:
         """The frames' total weight."""
         return float(sum(weights.sum(dtype=np.float64) for weights in self.weights.values()))
 
-    def trusted(self) -> Corpus:
+    def trusted(self, wholly: bool = True) -> Corpus:
         """The utterances that have words and no doubted part, with their labels as transcripts.
 
         A word that the lexicon cannot spell, such as a network's ``<unk>``, is a doubted part.
+        Unless they must be trusted ``wholly``, their mean weight decides.
         """
         utterances = {u.id: u for batch in self.batches for u in batch.utterances}
         return Corpus(
             replace(utterances[name], words=words)
             for name, weights in sorted(self.weights.items())
             if (words := self.hypotheses[name].words)
-            and weights.min() >= _LEAST_TRUST
+            and (weights.min() if wholly else weights.mean()) >= _LEAST_TRUST
             and all(map(self.recognizer.model.lexicon.find, words))
         )
 

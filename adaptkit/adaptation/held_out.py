@@ -15,7 +15,7 @@ def divided(evidence: Evidence) -> Evidence:
     """With some utterances moved to ``held_out``, if there are enough to tell anything."""
     if not evidence.supervised or evidence.held_out:
         return evidence
-    speech = evidence.trusted()
+    speech = evidence.trusted(wholly=False)  # A misheard word must not spare an utterance.
     every = max(_EVERY, math.ceil(speech.seconds / _MOST_SECONDS))
     held_out = speech[every - 1 :: every]
     if sum(len(utterance.words or ()) for utterance in held_out) < _LEAST_WORDS:
@@ -28,7 +28,6 @@ def divided(evidence: Evidence) -> Evidence:
 def report(evidence: Evidence, before: AcousticModel, after: AcousticModel) -> None:
     """Note the word errors of both models on the held-out speech."""
     if not (speech := evidence.held_out):
-        evidence.notes.extend(["too little speech to hold any out"] * evidence.supervised)
         return
     # Neither may search only the lattices that the other has left.
     old, new = (

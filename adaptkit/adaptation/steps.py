@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import accumulate, islice
 from typing import Literal, NamedTuple
 
@@ -198,6 +198,10 @@ def _tune_adapter(at: Steps, rank: int = 4) -> Tensors:
     return method.update(at.base, replace(at.evidence, notes=at.notes), at.state) if at.due else {}
 
 
+def _tune_place(at: Steps) -> Tensors:
+    return _tune_adapter(at, rank=0)
+
+
 def _regress(at: Steps) -> Tensors:
     mllr = MLLR(classes=4, frames_per_weight=50)
     return mllr.estimate(at.model, _added(at, dict(at.state)), []) if at.due else {}
@@ -235,8 +239,9 @@ STEPS = [
     Step("fMLLR", "global", 1, {"transform"}, _transform),
     Step("fine-tuning", "late", 10, {"weights", "later use"}, _tune),
     Step("fine-tuning", "late", 60, {"weights", "no later use"}, _tune),
-    Step("speaker space", "late", 1, {"checkpoint"}, partial(_tune_adapter, rank=0), until=4),
-    Step("an adapter", "late", 4, {"checkpoint"}, _tune_adapter),
+    Step("speaker space", "late", 1, {"checkpoint", "speakers"}, _tune_place, until=4),
+    Step("an adapter", "late", 4, {"checkpoint", "speakers"}, _tune_adapter),
+    Step("an adapter", "late", 1, {"checkpoint", "no speakers"}, _tune_adapter),
     Step("MLLR", "late", 60, {"canonical"}, _regress),
     Step("structured MAP", "local", 0, {"canonical"}, _move_gaussians),
     Step("learnt MAP", "local", 0, {"Gaussians", "no canonical"}, _move_gaussians),

@@ -17,6 +17,8 @@ from adaptkit.models.acoustic import AcousticModel
 
 _SUFFIX = ".safetensors"
 _FACTS = ("speaker", "model", "method", "frames", "gain", "notes")
+# A tensor of the state is stored without its zeros if it is large, and so many times as large.
+_SMALL, _SPARSE = 1024, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,21 +60,26 @@ class Profile:
     def save(self, path: str | Path) -> None:
         """Write one safetensors file."""
         tensors = {f"changes/{name}": value for name, value in self.changes.items()}
-        same = {}
+        same, sparse = {}, {}
         for name, value in self.state.items():
             if twins := [key for key, change in self.changes.items() if _equal(value, change)]:
                 same[name] = twins[0]
+            elif _SPARSE * value.count_nonzero() + _SMALL < value.numel():
+                sparse[name], flat = list(value.shape), value.flatten()
+                places = tensors[f"places/{name}"] = flat.nonzero()[:, 0].int()
+                tensors[f"state/{name}"] = flat[places]
             else:
                 tensors[f"state/{name}"] = value
         header = {"format": "adaptkit-profile", "version": storage.VERSIONS["adaptkit-profile"]}
         header |= {name: getattr(self, name) for name in _FACTS} | {"sha256": _digest(tensors)}
-        header["same"] = same
+        header |= {"same": same, "sparse": sparse}
         with atomic_file(path) as temporary:
             temporary.write_bytes(storage.serialize(tensors, {"adaptkit": json.dumps(header)}))
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
-        path = Path(path)
+        if not (path := Path(path)).exists():
+            raise InputError(f"{path} does not exist. Check the path.")
         with storage.rebuilding(path), safe_open(path, "pt") as file:
             header = json.loads((file.metadata() or {})["adaptkit"])
             storage.check_format(header, "adaptkit-profile", path)
@@ -84,6 +91,9 @@ class Profile:
             facts["notes"] = tuple(facts["notes"])
             changes, state = section(tensors, "changes"), section(tensors, "state")
             state |= {name: changes[twin] for name, twin in header.get("same", {}).items()}
+            for name, shape in header.get("sparse", {}).items():
+                values, state[name] = state[name], state[name].new_zeros(shape)
+                state[name].view(-1)[tensors[f"places/{name}"]] = values
             return cls(**facts, changes=changes, state=state)
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from adaptkit import InputError, Profile, Recognizer, score
-from adaptkit.adaptation import Auto, Evidence, FineTuning, fine_tuning
+from adaptkit.adaptation import Auto, Evidence, FineTuning, fine_tuning, held_out
 from adaptkit.data import Corpus
 from adaptkit.models import HybridEmissions, TimeDelayNetwork
 from adaptkit.training.networks.network import tune
@@ -124,22 +124,36 @@ def test_mixtures_are_refused(digit_model, speech):
         FineTuning().adapt(Recognizer(digit_model), speech[:1])
 
 
-def test_a_profile_keeps_each_layers_change_at_a_low_rank(hybrid, speech):  # noqa: F811
+def test_a_profile_keeps_the_nearest_change_of_a_low_rank(hybrid, speech):  # noqa: F811
     model = copy.deepcopy(hybrid)
     network = partial(TimeDelayNetwork, hidden=96, delays=[1], channels=2, bottleneck=48)
-    model.emissions = HybridEmissions(model.units.num_columns, 39, network)
-    recognizer, method = Recognizer(model), FineTuning(rate=0.01, steps=3)
-    batch = recognizer.batches(speech[:1])[0]
+    model.emissions = HybridEmissions(model.units.num_columns, 39, network).eval()
+    recognizer, start = Recognizer(model), model.emissions.network.output.weight.detach()
 
-    def adapt(rank, earlier=None):
-        profiles = replace(method, rank=rank).adapt(recognizer, speech[:2], earlier)
-        with torch.no_grad():
-            return profiles, profiles["new"].apply(model)(batch.features, batch.lengths)
+    def adapt(rank, earlier=None, rate=0.01):
+        profiles = FineTuning(rate=rate, steps=1, rank=rank).adapt(recognizer, speech[:2], earlier)
+        emissions = profiles["new"].apply(model).emissions
+        return profiles, emissions.adapter(emissions.network).output.weight.detach() - start
 
-    (low, near), (_, nearer), before = adapt(2), adapt(64), model(batch.features, batch.lengths)
+    (low, near), (_, move), (whole, unlimited) = adapt(2), adapt(64), adapt(None)
+    assert torch.cosine_similarity(move.flatten(), unlimited.flatten(), 0) > 0.95
     assert low["new"].changes.keys() == {f"emissions.adapter.{n}" for n in ("up", "down", "bias")}
-    assert len(low["new"].changes["emissions.adapter.down"]) == 2
-    assert 0 < (near - nearer).norm() < (before - nearer).norm()
-    whole, _ = adapt(None)
+    sizes = torch.linalg.svdvals(move)
+    torch.testing.assert_close(torch.linalg.svdvals(near)[:2], sizes[:2], rtol=0.01, atol=0)
+    assert (move - near).norm() == pytest.approx(sizes[2:].norm(), rel=0.01)
+    assert (adapt(2, low, 1e-9)[1] - near).norm() < 0.01 * near.norm()
     assert adapt(2, whole)[0]["new"].changes.keys() == whole["new"].changes.keys()
-    assert (adapt(64, low)[1] - before).norm() > (near - before).norm()
+
+
+def test_auto_tells_what_it_did_to_speech_that_it_never_learnt_from(shifted, speech, monkeypatch):
+    monkeypatch.setattr(held_out, "_EVERY", 3)
+    monkeypatch.setattr(held_out, "_LEAST_WORDS", 1)
+    speech = Corpus(sorted(speech, key=lambda utterance: utterance.id))
+    profiles, kept = Auto(passes=1).adapt(shifted, speech), speech[2::3]
+    before, after = (score(kept, shifted.recognize(kept, p)) for p in (None, profiles))
+    assert profiles["new"].notes[-1] == (
+        f"on {len(kept)} held-out utterance(s) of {before.words} words, errors went from "
+        f"{before.errors} to {after.errors}"
+    )
+    frames = sum(len(found.columns) for found in shifted.align(speech).values())
+    assert profiles["new"].state["speech"] < 0.8 * frames

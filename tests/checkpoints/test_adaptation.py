@@ -1,5 +1,6 @@
 """Fitting a checkpoint to a speaker. The library itself judges what a profile does."""
 
+import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -10,7 +11,7 @@ import torch
 from safetensors.torch import load_file, save_file
 
 from adaptkit import AcousticModel, Corpus, InputError, Profile, Recognizer, train
-from adaptkit.adaptation import AdapterTuning, Auto
+from adaptkit.adaptation import AdapterTuning, Auto, held_out
 from adaptkit.data import read_transcripts, write_manifest
 from adaptkit.training import AdapterRecipe
 from tests.checkpoints import tiny
@@ -116,10 +117,13 @@ def test_a_profile_goes_on_from_where_it_was(recognizer, profile, speech):
     torch.testing.assert_close(later.changes, profile.changes, atol=1e-3, rtol=1e-3)
 
 
-def test_held_out_speech_refuses_a_ruinous_rate(recognizer, speech):
+def test_held_out_speech_refuses_a_ruinous_rate(recognizer, speech, monkeypatch):
+    monkeypatch.setattr(held_out, "_EVERY", 5)
+    monkeypatch.setattr(held_out, "_LEAST_WORDS", 1)
     heard = as_heard(recognizer, speech)
     (profile,) = AdapterTuning(rate=3.0, epochs=2).adapt(recognizer, heard).values()
-    assert "0 passes" in str(profile) and "1 held-out utterance" in str(profile)
+    assert profile.notes[0] == "0 of 2 passes over 5 utterance(s)"
+    assert re.fullmatch(r"on 1 held-out .* errors went from (\d+) to \1", profile.notes[1])
     assert not profile.changes["emissions.adapter.up"].any()
 
 

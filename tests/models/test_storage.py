@@ -81,6 +81,15 @@ def test_profiles_keep_odd_names_apart_and_leave_the_model_alone(digit_model, tm
     assert digit_model.fingerprint() == fingerprint
 
 
+def test_a_profiles_state_is_kept_without_its_zeros_or_its_repeats(tmp_path):
+    counts, change = torch.zeros(300, 128, dtype=torch.float64), torch.randn(5000)
+    counts[torch.arange(300), torch.randint(128, (300,))] = torch.rand(300).double()
+    state = {"counts": counts, "none": torch.zeros(9000), "twin": change.clone(), "few": counts[0]}
+    Profile("a", "model", "map", {"x": change}, state).save(path := tmp_path / "a.safetensors")
+    torch.testing.assert_close(Profile.load(path).state, state, rtol=0, atol=0)
+    assert path.stat().st_size < 1.5 * change.nbytes
+
+
 def test_a_damaged_profile_is_named(tmp_path):
     path = tmp_path / "a.safetensors"
     Profile("a", "model", "map", {"x": torch.ones(9)}).save(path)
