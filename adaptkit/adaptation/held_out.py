@@ -1,10 +1,12 @@
 """Keeping some transcribed speech from a network, to stop its training and to judge the result."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
+from rapidfuzz.distance import Levenshtein
+
 from adaptkit.adaptation.evidence import Evidence
-from adaptkit.evaluation.scoring import score
 from adaptkit.models import AcousticModel
 
 # One utterance in so many is held out, up to so many seconds. Fewer words than this tell nothing.
@@ -29,12 +31,18 @@ def report(evidence: Evidence, before: AcousticModel, after: AcousticModel) -> N
     """Note the word errors of both models on the held-out speech."""
     if not (speech := evidence.held_out):
         return
-    # Neither may search only the lattices that the other has left.
-    old, new = (
-        score(speech, evidence.recognizer.rescoring().using(model).recognize(speech))
-        for model in (before, after)
-    )
+    said = {utterance.id: _folded(utterance.words or ()) for utterance in speech}
+
+    def errors(model: AcousticModel) -> int:
+        # Neither model may search only the lattices that the other has left.
+        found = evidence.recognizer.rescoring().using(model).recognize(speech)
+        return sum(Levenshtein.distance(said[name], _folded(found[name])) for name in said)
+
     evidence.notes.append(
-        f"on {len(speech)} held-out utterance(s) of {old.words} words, errors went from "
-        f"{old.errors} to {new.errors}"
+        f"on {len(speech)} held-out utterance(s) of {sum(map(len, said.values()))} words, errors "
+        f"went from {errors(before)} to {errors(after)}"
     )
+
+
+def _folded(words: Iterable[str]) -> list[str]:
+    return [word.casefold() for word in words]

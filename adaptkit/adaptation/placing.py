@@ -1,6 +1,7 @@
 """Where a speaker starts among a checkpoint's shared adapters."""
 
 import math
+from dataclasses import dataclass
 from typing import cast
 
 import torch
@@ -8,16 +9,16 @@ from torch import Tensor
 from torch.nn import functional
 
 from adaptkit.adaptation.evidence import Evidence
-from adaptkit.adaptation.state import Tensors
+from adaptkit.adaptation.state import State, Tensors
+from adaptkit.data import Corpus
 from adaptkit.models import AcousticModel, CTCEmissions
 from adaptkit.training.networks.takes import Takes, WordLoss
 
 # A position's names in a profile's changes and in its state.
 POSITION, PLACE = "emissions.position", "place"
 
-_CHOOSING_SECONDS = 30
-# Shared adapters that leave only this share of the loss are plainly right for the speaker.
-_PLAINLY = 0.7
+# Half the way is often best for a voice that is unlike both the checkpoint's and the prior's.
+_STRENGTHS, _CHOOSING_SECONDS = (0.0, 0.5, 1.0), 20
 
 
 def average_speaker(model: AcousticModel) -> Tensors:
@@ -36,25 +37,44 @@ def spread_of(model: AcousticModel) -> Tensor:
     return functional.pad(axes.T * sizes / len(positions) ** 0.5, (0, 0, 1, 0))
 
 
+@dataclass
+class _Trials(State):
+    tried_seconds: float = 0.0
+    misfits: Tensor | None = None  # The loss so far at each of the strengths.
+
+
 @torch.no_grad()
 def place(model: AcousticModel, evidence: Evidence, state: Tensors) -> Tensors:
-    """Start a new speaker at the strength of the shared adapters that suits their speech."""
-    if PLACE not in state and (average := average_speaker(model).get(POSITION)) is not None:
-        state[PLACE] = _strength(model, evidence, average) * average
+    """Set the strength of the shared adapters that best suits a speaker's first 20 s."""
+    average, trials = average_speaker(model).get(POSITION), _Trials.read(state)
+    if average is None or (PLACE in state and trials.misfits is None):  # Another method placed it.
+        return {POSITION: state[PLACE]} if PLACE in state else {}
+    wanted = _CHOOSING_SECONDS - trials.tried_seconds
+    if wanted > 0 and (speech := evidence.trusted()):
+        some = speech[:: math.ceil(speech.seconds / wanted)]
+        misfits = _misfits(model, evidence, some, average)
+        misfits = misfits if trials.misfits is None else misfits + trials.misfits.cpu()
+        heard = min(speech.seconds, wanted)
+        _Trials(trials.tried_seconds + heard, misfits).write(state)
+        state[PLACE] = state.get(PLACE, average).clone()
+        state[PLACE][0] = _STRENGTHS[misfits.argmin()]
     return {POSITION: state[PLACE]} if PLACE in state else {}
 
 
-def _strength(model: AcousticModel, evidence: Evidence, average: Tensor) -> float:
-    if not (evidence.supervised and (speech := evidence.trusted())):
-        return 1.0
-    some = speech[:: math.ceil(speech.seconds / _CHOOSING_SECONDS)]
-    takes, loss = Takes(model.front_end, some), WordLoss(model)
-
-    def misfit(strength: float) -> float:
+def _misfits(model: AcousticModel, evidence: Evidence, speech: Corpus, average: Tensor) -> Tensor:
+    """CTC's loss. With no transcripts it is of the words that each strength itself recognises."""
+    takes, loss = Takes(model.front_end, speech), WordLoss(model)
+    losses = torch.full((len(_STRENGTHS), len(speech)), torch.nan)
+    for row, strength in zip(losses, _STRENGTHS, strict=True):
         placed = model.adapted({POSITION: strength * average} if strength else {})
-        return sum(float(loss(placed, takes[n]).sum()) for n in range(len(takes)))
-
-    misfits = {strength: misfit(strength) for strength in (0.0, 1.0)}
-    if misfits[1] > _PLAINLY * misfits[0]:
-        misfits[0.5] = misfit(0.5)
-    return min(misfits, key=misfits.__getitem__)
+        recognizer = evidence.recognizer.using(placed)
+        for number, utterance in enumerate(speech):
+            _, features, lengths, _ = takes[number]
+            scores, words = placed(features, lengths), utterance.words or ()
+            if not evidence.supervised:
+                searched = recognizer.balanced(scores, lengths)
+                lattices = recognizer.lattices(searched, lengths, wide=False)
+                words = recognizer.best_hypotheses(searched, lengths, lattices)[0].words
+            if all(map(model.lexicon.find, words)):
+                row[number] = loss.of(scores, words).cpu().mean()
+    return losses[:, losses.isfinite().all(0)].sum(1)

@@ -69,7 +69,7 @@ def discounted(evidence: Evidence, free: Recognizer) -> Evidence:
 
 def _discounted_by_letters(evidence: Evidence) -> Evidence:
     """Whole utterances are judged: a word that a network mishears is what it has to learn."""
-    model, trust = evidence.recognizer.model, {}
+    model, trust = evidence.recognizer.model, dict[str, float]()
     for batch, columns, visits, _ in evidence:
         emissions, inside = model(batch.features, batch.lengths), columns >= 0
         lags = evidence.recognizer.fit(emissions, columns, visits).shortfall.where(inside, 0).sum(1)

@@ -132,6 +132,10 @@ class CTCEmissions(Emissions):
         return {"adapter": ["adapter"], "shared": [] if self.shared is None else ["position"]}
 
     @property
+    def is_tuned(self) -> bool:
+        return any(t is not None and bool(t.any()) for t in (self.position, self.adapter.up))
+
+    @property
     def average(self) -> Tensor:
         """The position of the average training speaker."""
         return cast(SharedAdapters, self.shared).average

@@ -89,6 +89,11 @@ class Emissions(Component):
         """
         return self
 
+    @property
+    def is_tuned(self) -> bool:
+        """Whether a profile has changed a pretrained network, whose doubts then mean more."""
+        return False
+
     def step_units(self) -> dict[Tensor, Tensor | float]:
         """The parameters that a ``variance_scaled`` descent moves in other units, with those."""
         return {}

@@ -195,8 +195,9 @@ class Decoder(GraphBuilding):
 
     def balanced(self, log_emissions: Tensor, lengths: Tensor) -> Tensor:
         """The emissions as recognition searches them. Only CTC's change, for an n-gram."""
-        scaled = self.model.units.is_ctc and isinstance(self.grammar, NGram)
-        return by_sureness(log_emissions, lengths, self.model.units) if scaled else log_emissions
+        if not (self.model.units.is_ctc and isinstance(self.grammar, NGram)):
+            return log_emissions
+        return by_sureness(log_emissions, lengths, self.model.units, self.model.emissions.is_tuned)
 
     def lattices(
         self, log_emissions: Tensor, lengths: Tensor, wide: bool = True

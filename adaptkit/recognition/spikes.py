@@ -18,22 +18,27 @@ _SURE = -0.01  # The log posterior of a sure blank.
 # The doubt for each letter at which scores stay as they are; how steeply they are scaled from
 # there, and how far; and the letters of a usual doubt that steady a short utterance's estimate.
 _USUAL_DOUBT, _STEEPNESS, _SCALES, _PRIOR_LETTERS = 0.29, 1.4, (0.55, 2.7), 5
+_ADAPTED_SCALES = 1.0, 1.3
 # In seconds: how far a boundary lies before the middle of two spikes; how far a word reaches before
 # its first spike and after its last, beside a pause; and the shortest gap that is a pause.
 # They were fitted on two regions of TIMIT. ``python -m experiments.checkpoint`` checks them.
 _EARLY, _LEAD, _LAG, _PAUSE = 0.012, 0.02, 0.08, 0.2
 
 
-def by_sureness(log_emissions: Tensor, lengths: Tensor, units: Units) -> Tensor:
+def by_sureness(
+    log_emissions: Tensor, lengths: Tensor, units: Units, adapted: bool = False
+) -> Tensor:
     """Scale each item's scores, so that a language model counts for less the surer the network is.
 
     A network that doubts its letters, as with a strange accent, is also wrong where it seems sure.
+    That is less so once it is ``adapted``.
     """
     ctc, real = units.ctc, frame_mask(lengths, log_emissions.shape[1])
     scores = log_emissions.detach()
     letters = ((scores[..., ctc.any_letter] > scores[..., ctc.blank]) & real).sum(1)
     doubt = (1 - scores.amax(2).where(real, 0).sum(1)) / (letters + _PRIOR_LETTERS)
-    scales = ((_USUAL_DOUBT / doubt) ** _STEEPNESS).clamp(*_SCALES)[:, None]
+    least, most = _ADAPTED_SCALES if adapted else _SCALES
+    scales = ((_USUAL_DOUBT / doubt) ** _STEEPNESS).clamp(least, most)[:, None]
     scaled = log_emissions * scales[..., None]
     scaled[..., ctc.unknown_letter] += (
         scales - 1

@@ -140,7 +140,7 @@ def test_a_profile_keeps_the_nearest_change_of_a_low_rank(hybrid, speech):  # no
     assert low["new"].changes.keys() == {f"emissions.adapter.{n}" for n in ("up", "down", "bias")}
     sizes = torch.linalg.svdvals(move)
     torch.testing.assert_close(torch.linalg.svdvals(near)[:2], sizes[:2], rtol=0.01, atol=0)
-    assert (move - near).norm() == pytest.approx(sizes[2:].norm(), rel=0.01)
+    torch.testing.assert_close((move - near).norm(), sizes[2:].norm(), rtol=0.01, atol=0)
     assert (adapt(2, low, 1e-9)[1] - near).norm() < 0.01 * near.norm()
     assert adapt(2, whole)[0]["new"].changes.keys() == whole["new"].changes.keys()
 

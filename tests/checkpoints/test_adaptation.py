@@ -12,7 +12,9 @@ from safetensors.torch import load_file, save_file
 
 from adaptkit import AcousticModel, Corpus, InputError, Profile, Recognizer, train
 from adaptkit.adaptation import AdapterTuning, Auto, held_out
+from adaptkit.adaptation.placing import POSITION
 from adaptkit.data import read_transcripts, write_manifest
+from adaptkit.language.ngrams.estimation import estimate_ngram
 from adaptkit.training import AdapterRecipe
 from tests.checkpoints import tiny
 
@@ -153,6 +155,16 @@ def test_a_voice_that_the_checkpoint_knows_gets_none_of_the_prior(with_prior, sp
     (known,) = method.adapt(recognizer, as_heard(recognizer, speech[:3])).values()
     (strange,) = method.adapt(recognizer, speech[:3]).values()
     assert [p.changes["emissions.position"][0] for p in (known, strange)] == [0, 1]
+
+
+def test_only_a_profile_that_changes_something_changes_how_scores_are_balanced(with_prior, speech):
+    model = AcousticModel.load(with_prior)
+    ngram, scores = estimate_ngram([["A", "B"]] * 9, ["A", "B"], 2), emissions(model, speech[0])
+    plain, idle, tuned = (
+        Recognizer(model.adapted(changes), ngram).balanced(scores, torch.tensor([scores.shape[1]]))
+        for changes in ({}, *({POSITION: share * model.emissions.average} for share in (0, 1)))
+    )
+    assert plain.equal(idle) and tuned.equal(scores) and not plain.equal(scores)
 
 
 @pytest.mark.parametrize("precision", ["bfloat16", "int8"])
