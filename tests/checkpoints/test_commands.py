@@ -22,6 +22,7 @@ from tests.checkpoints import tiny
 
 LACKED = "0" * 40
 COMMIT = "c" * 40
+READY_PRIOR = "FINGERPRINT"
 
 
 def test_recognize_align_and_listen(adaptkit, checkpoint, digits):
@@ -219,3 +220,4 @@ def test_real_weights_on_real_speech(corpora):
         a.verdict for part in (right, wrong) for a in Aligner(recognizer).align(part).values()
     ]
     assert verdicts == ["ok", "mismatch"]
+    assert model.fingerprint() == READY_PRIOR, "People's profiles belong to this prior."

@@ -1,7 +1,8 @@
 """Models and profiles that a release saved must open whole, and give the same words, for ever.
 
 The folders hold tiny models of synthetic speech. Never write them again: a new format version gets
-a new folder, from ``python -m tests.released.test_released NAME``.
+a new folder, from ``python -m tests.released.test_released NAME``. Kinds that it leaves as
+they were need not be kept.
 """
 
 import json
@@ -15,7 +16,7 @@ import pytest
 from adaptkit.data.synthesis import PRONUNCIATIONS
 
 from adaptkit import AcousticModel, Profile, Recognizer, train
-from adaptkit.adaptation import Auto
+from adaptkit.adaptation import AdapterTuning, Auto
 from adaptkit.data import synthetic
 from adaptkit.features import FrontEnd
 from adaptkit.language import Letters, Lexicon
@@ -35,11 +36,12 @@ def outcome(recognizer, profile):
     "folder", sorted(HERE.glob("version-*/*")), ids=lambda path: f"{path.parent.name}-{path.name}"
 )
 def test_a_released_model_and_profile(folder):
-    recognizer = Recognizer(AcousticModel.load(folder / "model"))
+    recognizer = Recognizer(AcousticModel.load(folder / "model"), vad=folder.name != "checkpoint")
     profile = Profile.load(folder / "profile.safetensors")
     expected = json.loads((folder / "expected.json").read_text())
     assert outcome(recognizer, profile) == [[w, pytest.approx(s, rel=1e-3)] for w, s in expected]
-    continued = Auto().adapt(recognizer, TASK.adapt[4:5], {profile.speaker: profile})
+    method = AdapterTuning(epochs=1) if folder.name == "checkpoint" else Auto()
+    continued = method.adapt(recognizer, TASK.adapt[4:5], {profile.speaker: profile})
     assert continued[profile.speaker].frames > profile.frames
 
 
@@ -61,12 +63,20 @@ def release(folder):
     for name, recipe in {"gmm": gmm, "sat": sat, "hybrid": hybrid, "letters": gmm}.items():
         words = Letters() if name == "letters" else lexicon
         recognizer = Recognizer(train(TASK.train, words, recipe))
-        (profile,) = Auto().adapt(recognizer, TASK.adapt[:4]).values()
         recognizer.model.save(folder / name / "model")
-        profile.save(folder / name / "profile.safetensors")
-        (folder / name / "expected.json").write_text(
-            json.dumps(outcome(recognizer, profile)) + "\n"
-        )
+        keep(folder / name, recognizer, Auto().adapt(recognizer, TASK.adapt))
+    from tests.checkpoints import tiny
+
+    recognizer = Recognizer(AcousticModel.load(tiny.save(folder / "checkpoint/model")), vad=False)
+    keep(
+        folder / "checkpoint", recognizer, AdapterTuning(epochs=1).adapt(recognizer, TASK.adapt[:2])
+    )
+
+
+def keep(folder, recognizer, profiles):
+    (profile,) = profiles.values()
+    profile.save(folder / "profile.safetensors")
+    (folder / "expected.json").write_text(json.dumps(outcome(recognizer, profile)) + "\n")
 
 
 if __name__ == "__main__":
