@@ -96,7 +96,7 @@ def test_align_writes_what_fits_and_names_the_rest(adaptkit, files):
         (["train", "--data", "my.csv"], "no flag --data"),
         (["recognize", "model=m", "data=a", "out=b", "nbest=0"], "nbest must be at least 1"),
         (["run", "methd=map"], "no setting methd"),
-        (["run", "method=mapp"], "Choose from auto"),
+        (["run", "method=mapp"], "Choose from adapter, auto"),
         (["run", "method=map+mapp"], "no method 'mapp'"),
         (["run", "method=map,fmllr"], "Add -m"),
         (["run", "seed=one"], "seed must be a whole number"),
