@@ -16,6 +16,7 @@ from adaptkit.adaptation.placing import POSITION
 from adaptkit.data import read_transcripts, write_manifest
 from adaptkit.language.ngrams.estimation import estimate_ngram
 from adaptkit.training import AdapterRecipe
+from adaptkit.training.descent import gradient
 from tests.checkpoints import tiny
 
 METHOD = AdapterTuning(rate=0.02, epochs=3, hold_out=False)
@@ -147,6 +148,26 @@ def test_a_prior_is_small_and_waits_for_a_profile(with_prior, letters_only, spee
     assert profile.changes["emissions.position"][1:].all()
     profile.apply(model).emissions.export(tmp_path / "new")
     assert ctc_loss(tmp_path / "new", speech[4]) < 0.8 * ctc_loss(letters_only, speech[4])
+
+
+def test_training_a_prior_resumes(letters_only, digits, tmp_path, monkeypatch, caplog):
+    recipe, write = AdapterRecipe(rank=2, dimensions=2, epochs=2), gradient.write_snapshot
+
+    def trained(name):
+        model = AcousticModel.load(letters_only)
+        return train(digits.train[::12], recipe=recipe, model=model, out=tmp_path / name)
+
+    def stop_after_an_epoch(path, state):
+        write(path, state)
+        if len(state["history"]) == 2:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(gradient, "write_snapshot", stop_after_an_epoch)
+        trained("stopped")
+    caplog.set_level("INFO")
+    assert trained("stopped").fingerprint() == trained("whole").fingerprint()
+    assert "Resuming adapters after epoch 1" in caplog.text
 
 
 def test_a_voice_that_the_checkpoint_knows_gets_none_of_the_prior(with_prior, speech):

@@ -122,10 +122,15 @@ def commands(whole, out, accumulate):
 @pytest.fixture(scope="module")
 def both(whole):
     """The folders that two processes and one process wrote."""
+    from tests.checkpoints import tiny
+
     lines = (f"{word} {' '.join(units)}" for word, units in PRONUNCIATIONS.items())
     (whole / "words.dic").write_text("\n".join(lines))
     gmm = ["train", f"data={whole / 'train.csv'}", f"out={whole}/two/gmm", "device=cpu", *SETTINGS]
-    in_two_processes(gmm, *commands(whole, whole / "two", accumulate=1))
+    prior = [*gmm[:2], f"model={tiny.save(whole / 'checkpoint')}", f"out={whole}/two/prior"]
+    prior += ["device=cpu", "recipe.rank=2", "recipe.epochs=1", "recipe.rate=0.02"]
+    prior += ["recipe.degraded=0", "recipe.speeds=[1.0]"]
+    in_two_processes(gmm, prior, *commands(whole, whole / "two", accumulate=1))
     for command in commands(whole, whole / "one", accumulate=2):
         main(command)
     shutil.copytree(whole / "model", whole / "one/gmm")
@@ -139,6 +144,12 @@ def test_two_processes_train_as_one(both, recipe):
     assert vars(shared.weights) == pytest.approx(vars(alone.weights), abs=0.02)
     stages = {row["stage"] for row in metrics.read_metrics(both[0] / recipe)}
     assert {"gmm": "em", "sat": "sequence_canonical", "hybrid": "network_final"}[recipe] in stages
+
+
+def test_two_processes_train_a_prior_on_every_speaker(both):
+    before, after = (row["validation"] for row in metrics.read_metrics(both[0] / "prior"))
+    positions = AcousticModel.load(both[0] / "prior").speaker_units.positions
+    assert after < 0.8 * before and len(positions) > 3 and positions.all()
 
 
 def test_two_processes_recognise_align_and_adapt_as_one(both):
