@@ -19,6 +19,9 @@ POSITION, PLACE = "emissions.position", "place"
 
 # Half the way is often best for a voice that is unlike both the checkpoint's and the prior's.
 _STRENGTHS, _CHOOSING_SECONDS = (0.0, 0.5, 1.0), 20
+# The loss that full strength must save on a moment of speech, which tells little of other words.
+# It falls to nothing at the end of the choosing.
+_RELUCTANCE = 16.0
 
 
 def average_speaker(model: AcousticModel) -> Tensors:
@@ -54,10 +57,11 @@ def place(model: AcousticModel, evidence: Evidence, state: Tensors) -> Tensors:
         some = speech[:: math.ceil(speech.seconds / wanted)]
         misfits = _misfits(model, evidence, some, average)
         misfits = misfits if trials.misfits is None else misfits + trials.misfits.cpu()
-        heard = min(speech.seconds, wanted)
-        _Trials(trials.tried_seconds + heard, misfits).write(state)
+        heard = trials.tried_seconds + min(speech.seconds, wanted)
+        _Trials(heard, misfits).write(state)
+        costs = _RELUCTANCE * (1 - heard / _CHOOSING_SECONDS) * torch.tensor(_STRENGTHS) ** 2
         state[PLACE] = state.get(PLACE, average).clone()
-        state[PLACE][0] = _STRENGTHS[misfits.argmin()]
+        state[PLACE][0] = _STRENGTHS[(misfits + costs).argmin()]
     return {POSITION: state[PLACE]} if PLACE in state else {}
 
 

@@ -22,7 +22,7 @@ from tests.checkpoints import tiny
 
 LACKED = "0" * 40
 COMMIT = "c" * 40
-READY_PRIOR = "3911c1ffd82afa1569328dcfbc215199"
+READY_PRIOR = "37fe48861668e621f62579d05561a1bd"
 
 
 def test_recognize_align_and_listen(adaptkit, checkpoint, digits):
