@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from adaptkit import AcousticModel, Corpus, Utterance
 from adaptkit.component import shallow_copy
+from adaptkit.devices import cpu_has_bfloat16
 from adaptkit.models.adapters import LowRank, changed
 
 
@@ -21,7 +22,9 @@ def _with_network(model: AcousticModel, network: nn.Module) -> AcousticModel:
 
 def _logits(model: AcousticModel, network: nn.Module, utterance: Utterance) -> Tensor:
     samples = utterance.load(model.front_end.sample_rate)
-    return network(**model.emissions._hear(samples, network.lm_head.weight)).logits[0]
+    heard = model.emissions._hear(samples, network.lm_head.weight)
+    with torch.autocast("cpu", enabled=cpu_has_bfloat16()):  # As adaptkit's own descent is.
+        return network(**heard).logits[0].float()
 
 
 def plain_lora(
@@ -40,14 +43,16 @@ def plain_lora(
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, rate, epochs * len(speech))
     order = random.Random(0)
 
-    def tuned() -> nn.Module:
+    quick = model.for_descent().emissions.network
+
+    def tuned(network: nn.Module) -> nn.Module:
         return changed(network, dict(zip(layers, own.by_layer(layers), strict=True)), merge=False)
 
     for utterance in (u for _ in range(epochs) for u in order.sample(list(speech), len(speech))):
         # The checkpoint ends each sentence with a delimiter.
         letters = [*tokenizer(" ".join(utterance.words).upper()).input_ids]
         letters = torch.tensor([*letters, tokenizer.word_delimiter_token_id])
-        scores = _logits(model, tuned(), utterance).log_softmax(1)
+        scores = _logits(model, tuned(quick), utterance).log_softmax(1)
         optimizer.zero_grad()
         functional.ctc_loss(
             scores, letters, [len(scores)], [len(letters)], zero_infinity=True
@@ -55,7 +60,7 @@ def plain_lora(
         nn.utils.clip_grad_norm_([own.up, own.down], 1.0)
         optimizer.step()
         schedule.step()
-    return _with_network(model, tuned())
+    return _with_network(model, tuned(network))
 
 
 def suta(
@@ -67,6 +72,7 @@ def suta(
     of the frames that are not blank, and 0.7 of the confusion between classes.
     """
     network, temperature = copy.deepcopy(model.emissions.network), 2.5
+    network.set_attn_implementation("eager")
     weights = [
         weight.requires_grad_()
         for name, weight in network.named_parameters()

@@ -77,7 +77,7 @@ class AdapterTuning(Adaptation):
             state.update(_own(model))
         if self.shared:
             place(model, evidence, state)
-        moves = PLACE in state and self.prior != math.inf
+        moves = _is_placed(state) and self.prior != math.inf
         if self.epochs and (self.rank or moves) and (speech := _sentences(evidence, model)):
             epochs = min(self.epochs, math.ceil(_HEARD_SECONDS / speech.seconds))
             speaker = _Speaker(model, state, self)
@@ -103,7 +103,7 @@ class _Speaker(nn.Module):
         )
         self._start, self._spread = state.get(PLACE), spread_of(model)
         self.move = nn.Parameter(self._spread.new_zeros(self._spread.shape[1]))
-        self.move.requires_grad_(self._start is not None and method.prior != math.inf)
+        self.move.requires_grad_(_is_placed(state) and method.prior != math.inf)
         self._models, self._method = [model], method  # In a list, the model is not trained.
 
     def state(self) -> Tensors:
@@ -139,6 +139,11 @@ class _Speaker(nn.Module):
         with processes.alone(), torch.enable_grad():
             takes, checks = (Takes(model.front_end, part) for part in (speech, evidence.held_out))
             return trainer.fit(self, takes, objective, validation=checks, stage="Adapter").epoch
+
+
+def _is_placed(state: Tensors) -> bool:
+    """Shared adapters that are off stay off."""
+    return PLACE in state and bool(state[PLACE].any())
 
 
 def _own(model: AcousticModel) -> Tensors:

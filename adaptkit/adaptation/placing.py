@@ -19,9 +19,9 @@ POSITION, PLACE = "emissions.position", "place"
 
 # Half the way is often best for a voice that is unlike both the checkpoint's and the prior's.
 _STRENGTHS, _CHOOSING_SECONDS = (0.0, 0.5, 1.0), 20
-# The loss that full strength must save on a moment of speech, which tells little of other words.
-# It falls to nothing at the end of the choosing.
-_RELUCTANCE = 16.0
+# A few words, however often they are said, tell little of the others. So full strength must save
+# this much loss, and less for each distinct word, down to nothing at so many.
+_RELUCTANCE, _ENOUGH_WORDS = 60.0, 20
 
 
 def average_speaker(model: AcousticModel) -> Tensors:
@@ -43,6 +43,7 @@ def spread_of(model: AcousticModel) -> Tensor:
 @dataclass
 class _Trials(State):
     tried_seconds: float = 0.0
+    tried_words: float = 0.0
     misfits: Tensor | None = None  # The loss so far at each of the strengths.
 
 
@@ -57,9 +58,9 @@ def place(model: AcousticModel, evidence: Evidence, state: Tensors) -> Tensors:
         some = speech[:: math.ceil(speech.seconds / wanted)]
         misfits = _misfits(model, evidence, some, average)
         misfits = misfits if trials.misfits is None else misfits + trials.misfits.cpu()
-        heard = trials.tried_seconds + min(speech.seconds, wanted)
-        _Trials(heard, misfits).write(state)
-        costs = _RELUCTANCE * (1 - heard / _CHOOSING_SECONDS) * torch.tensor(_STRENGTHS) ** 2
+        words = trials.tried_words + len({word for each in speech for word in each.words or ()})
+        _Trials(trials.tried_seconds + min(speech.seconds, wanted), words, misfits).write(state)
+        costs = _RELUCTANCE * max(1 - words / _ENOUGH_WORDS, 0) * torch.tensor(_STRENGTHS)
         state[PLACE] = state.get(PLACE, average).clone()
         state[PLACE][0] = _STRENGTHS[(misfits + costs).argmin()]
     return {POSITION: state[PLACE]} if PLACE in state else {}
