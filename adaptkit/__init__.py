@@ -48,6 +48,7 @@ __all__ = [
 _HOMES = {
     "adaptation": (),
     "data": ("Corpus", "Utterance", "read_corpus"),
+    "drafting": (),
     "errors": ("AdaptkitError", "InputError", "TrainingError"),
     "evaluation": ("compare", "score"),
     "features": (),

@@ -210,6 +210,13 @@ def _quiet() -> Iterator[Any]:
             logs.enable_progress_bar()
 
 
+def whisper_languages() -> dict[str, str]:
+    """Whisper's code for each language's English name."""
+    from transformers.models.whisper.tokenization_whisper import TO_LANGUAGE_CODE
+
+    return dict(TO_LANGUAGE_CODE)
+
+
 def digest_of(files: list[Path]) -> bytes:
     """The same wherever the files lie."""
     digest = hashlib.sha256()

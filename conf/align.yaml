@@ -10,6 +10,7 @@ defaults:
 
 model: ???                # english, a CTC checkpoint as OWNER/NAME, or a folder of either kind
 data: ???                 # Transcribed speech: a manifest with audio, text and speaker, or a folder
+draft: null               # A Whisper checkpoint to write the transcripts that are missing
 speaker: null             # Whose speech it all is, whatever its files and folders say
 out: ???                  # The folder for each ID.TextGrid, words.ctm, phones.ctm and verdicts.csv
 profiles: null            # The folder that `adaptkit adapt` wrote
@@ -21,5 +22,5 @@ skip_unknown: false       # Leave out utterances with words that the lexicon lac
 encoding: null            # The code page of text files that are not Unicode, such as cp1252
 allow: []                 # Your own classes or modules that the model may import
 device: auto              # cpu, cuda or cuda:1. auto is a GPU if there is one
-language: null            # Which of a checkpoint's adapters to use, such as fra for MMS
+language: null            # The draft's, such as fr. Or a checkpoint's adapter, such as fra for MMS
 precision: float32        # fast runs a checkpoint in bfloat16 or int8, whichever suits the device

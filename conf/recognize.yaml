@@ -12,6 +12,7 @@ defaults:
 
 model: ???                # english, a CTC checkpoint as OWNER/NAME, or a folder of either kind
 data: ???                 # A manifest, a folder or one audio file
+draft: null               # A Whisper checkpoint to write the words, which the model then times
 speaker: null             # Whose speech it all is, whatever its files and folders say
 out: ???                  # The file to write: .trn, .ctm or .jsonl with word times, .srt or .vtt
 format: null              # One of those five, if the name does not say, or manifest. Otherwise trn
@@ -32,5 +33,5 @@ guess_unknown: false      # Guess the grammar's words that the lexicon lacks. Se
 encoding: null            # The code page of text files that are not Unicode, such as cp1252
 allow: []                 # Your own classes or modules that the model may import
 device: auto              # cpu, cuda or cuda:1. auto is a GPU if there is one
-language: null            # Which of a checkpoint's adapters to use, such as fra for MMS
+language: null            # The draft's, such as fr. Or a checkpoint's adapter, such as fra for MMS
 precision: float32        # fast runs a checkpoint in bfloat16 or int8, whichever suits the device

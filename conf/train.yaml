@@ -12,6 +12,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 data: ???                 # Transcribed speech: a manifest with audio, text and speaker, or a folder
+draft: null               # A Whisper checkpoint to write the transcripts that are missing
 speaker: null             # Whose speech it all is, whatever its files and folders say
 out: ???                  # The folder to save the model in
 model: null               # Start from this one, or english, to fit it to a new group of speakers
@@ -24,6 +25,7 @@ skip_unknown: false       # Leave out utterances with words that the lexicon lac
 encoding: null            # The code page of text files that are not Unicode, such as cp1252
 allow: []                 # Your own classes or modules that the model may import
 device: auto              # cpu, cuda or cuda:1. auto is a GPU if there is one
+language: null            # The draft's, such as fr. Or a checkpoint's adapter, such as fra for MMS
 batch_frames: null        # The most frames in a batch. By default it suits the device
 deterministic: false      # Make a GPU's sums repeatable, which is slower
 seed: 0                   # Fixes everything that is drawn at random

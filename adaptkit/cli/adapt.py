@@ -6,9 +6,11 @@ from pathlib import Path
 from adaptkit import processes
 from adaptkit.adaptation import Adaptation
 from adaptkit.cli.console import progress_lines, show
+from adaptkit.cli.drafts import apart, labelled
 from adaptkit.cli.loading import DataSettings, ModelSettings, WordSettings
 from adaptkit.cli.profile_folder import ProfileFolder
 from adaptkit.cli.sharing import collected, own_share
+from adaptkit.data import Corpus
 from adaptkit.errors import InputError, MissingTranscriptError
 from adaptkit.models import Profile
 from adaptkit.recognition import Aligner
@@ -24,16 +26,25 @@ def adapt(
 ) -> dict[str, float]:
     folder = ProfileFolder(out, data.profiles)
     try:
-        speech = data.read(need_text=supervised)
+        speech = data.read(need_text=supervised and model.draft is None)
     except MissingTranscriptError as error:
         raise InputError(f"{error} Or adapt without them: supervised=false.") from None
     corpus, earlier = speech.corpus, speech.profiles or {}
-    recognizer = words.recognizer(model.open(), out / "guesses.txt", corpus if supervised else None)
-    if supervised:
-        aligner = Aligner(recognizer)
-        share = aligner.sentences(own_share(aligner.usable(corpus, words.skip_unknown), True))
-    else:
-        share = own_share(corpus, True)
+    written, bare = apart(corpus) if supervised else (Corpus(), corpus)
+    recognizer = words.recognizer(
+        model.open(), out / "guesses.txt", written if supervised else None
+    )
+    aligner = Aligner(recognizer)
+    share = own_share(aligner.usable(written, words.skip_unknown) + bare, True)
+    if supervised or model.draft:
+        own = share.filter(lambda utterance: supervised and utterance.words is not None)
+        bare = share.filter(lambda utterance: not supervised or utterance.words is None)
+        sentences, wider = labelled(model, recognizer, bare, speech.profiles)
+        share, recognizer, supervised = (
+            aligner.sentences(own) + sentences,
+            wider or recognizer,
+            True,
+        )
     with progress_lines():
         made = method.adapt(recognizer, share, earlier, supervised=supervised)
     made = collected({name: _on_host(profile) for name, profile in made.items()}, corpus.speakers)

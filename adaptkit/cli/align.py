@@ -11,6 +11,7 @@ from adaptkit import processes
 from adaptkit.cli import interrupts
 from adaptkit.cli.backups import is_edited, replacing
 from adaptkit.cli.console import show
+from adaptkit.cli.drafts import apart, drafted, transcribed
 from adaptkit.cli.loading import DataSettings, ModelSettings, WordSettings
 from adaptkit.cli.outputs import refuse_inputs
 from adaptkit.cli.sharing import collected, own_share
@@ -54,16 +55,19 @@ def align(
     strict: bool = False,
 ) -> dict[str, float]:
     try:
-        speech = data.read(need_text=True)
+        speech = data.read(need_text=model.draft is None)
     except MissingTranscriptError as error:
-        raise InputError(f"{error} `adaptkit recognize format=manifest` can draft them.") from None
+        raise InputError(f"{error} Or give draft=openai/whisper-small to draft them.") from None
     given, known = speech.corpus, speech.profiles
     grids = _textgrid_paths(given, out)
     refuse_inputs([*grids.values(), out / _TABLE, out / _WORDS, out / _PHONES], given)
-    recognizer = words.recognizer(model.open(), out / "guesses.txt", given)
-    aligner = Aligner(recognizer, strict)
-    corpus = aligner.usable(given, words.skip_unknown)
+    written, bare = apart(given)
+    recognizer = words.recognizer(model.open(), out / "guesses.txt", written)
+    usable = {u.id for u in Aligner(recognizer).usable(written, words.skip_unknown) + bare}
+    corpus = given.filter(lambda utterance: utterance.id in usable)
     share = own_share(corpus, method is not None)
+    drafts, recognizer = drafted(model, recognizer, share.filter(lambda u: u.words is None), known)
+    share, aligner = transcribed(share, drafts), Aligner(recognizer, strict, any_word=bool(drafts))
     alignments = aligner.align(share, known)
     if method is not None:
         known = (known or {}) | method.adapt(recognizer, _sample(share, alignments), known)

@@ -29,6 +29,12 @@ class ModelSettings(Record):
     device: str = "auto"
     language: str | None = None
     precision: str = "float32"
+    draft: Path | None = None
+
+    @property
+    def adapter(self) -> str | None:
+        """MMS names its languages by three letters. Any other name is for the draft."""
+        return self.language if self.draft is None or len(self.language or "") == 3 else None
 
     def open(self) -> AcousticModel:
         if self.model is None:
@@ -42,7 +48,7 @@ class ModelSettings(Record):
             self.model,
             processes.join(self.device),
             allow,
-            language=self.language,
+            language=self.adapter,
             precision=self.precision,
         )
 

@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING
 from adaptkit import processes
 from adaptkit.cli.backups import is_edited, replacing
 from adaptkit.cli.console import show
+from adaptkit.cli.drafts import drafted
 from adaptkit.cli.loading import DataSettings, ModelSettings, SearchSettings, WordSettings
 from adaptkit.cli.outputs import refuse_inputs
 from adaptkit.cli.sharing import collected, own_share
 from adaptkit.data import Corpus, Interval, write_ctm, write_manifest, write_trn
 from adaptkit.data.formats.entries import some
 from adaptkit.data.formats.timed_text import write_json_lines, write_subtitles
+from adaptkit.drafting import Draft
 from adaptkit.errors import InputError
 from adaptkit.files import atomic_file, safe_names
 from adaptkit.recognition import Hypothesis
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
     from adaptkit.adaptation import Adaptation
 
 logger = logging.getLogger(__name__)
+
+Result = Hypothesis | Draft
 
 _SUFFIXES = ("trn", "ctm", "jsonl", "srt", "vtt")
 _FORMATS = (*_SUFFIXES, "manifest")
@@ -47,7 +51,12 @@ def recognize(
         raise InputError(f"nbest must be at least 1, not {nbest}.")
     if nbest is not None and method is not None:
         raise InputError("For nbest, run `adaptkit adapt supervised=false` and give profiles=.")
-    if words.guess_unknown and words.grammar is None:
+    if model.draft and (nbest or method or words.grammar or search.reject):
+        raise InputError(
+            "With draft=, Whisper chooses the words, so leave out grammar, method, nbest and "
+            "reject. To time them by an adapted model, give profiles=."
+        )
+    if words.guess_unknown and words.grammar is None and not model.draft:
         logger.warning("guess_unknown does nothing without grammar=FILE, whose words it guesses.")
     # Nothing can be written beside a pipe or a device, such as /dev/stdout.
     streams = out.parent == Path("/dev") or (out.exists() and not out.is_file())
@@ -64,7 +73,10 @@ def recognize(
         with replacing(lists_path):
             _write_lists(lists_path, lists)
     rated = {"confidence": True} if format in ("ctm", "jsonl") else {}
-    if method is None:
+    hypotheses: Mapping[str, Result]
+    if model.draft:
+        hypotheses, _ = drafted(model, recognizer, share, known)
+    elif method is None:
         hypotheses = recognizer.recognize(share, known, **rated)
     else:
         hypotheses = method.recognize(recognizer, share, known, **rated)
@@ -76,24 +88,29 @@ def recognize(
     else:
         with replacing(out):
             _write(out, format, corpus, hypotheses)
-    for reason in sorted({found.rejected for found in hypotheses.values()} - {""}):
-        names = [name for name, found in hypotheses.items() if found.rejected == reason]
+    searched = {name: each for name, each in hypotheses.items() if isinstance(each, Hypothesis)}
+    for reason in sorted({found.rejected for found in searched.values()} - {""}):
+        names = [name for name, found in searched.items() if found.rejected == reason]
         logger.warning("%d utterance(s) get no words (%s): %s.", len(names), reason, some(names))
-    if not any(hypothesis.found for hypothesis in hypotheses.values()):
+    if searched and not any(hypothesis.found for hypothesis in searched.values()):
         raise InputError(f"No utterance in {data.data} fits the grammar, so {out} has no words.")
     show(f"Wrote {len(hypotheses)} utterance(s) to {some(written)}.")
     speech.report_failures()
     return {"words": sum(map(len, hypotheses.values()))}
 
 
-def _write(out: Path, format: str, corpus: Corpus, hypotheses: Mapping[str, Hypothesis]) -> None:
+def _write(out: Path, format: str, corpus: Corpus, hypotheses: Mapping[str, Result]) -> None:
     if format == "trn":
         write_trn(out, hypotheses)
     elif format == "manifest":
         write_manifest(Corpus(replace(u, words=tuple(hypotheses[u.id])) for u in corpus), out)
     else:
         timed = {name: found.word_intervals for name, found in hypotheses.items()}
-        (write_ctm if format == "ctm" else write_json_lines)(out, timed)
+        gaps = {name: found.gaps for name, found in hypotheses.items() if isinstance(found, Draft)}
+        if format == "ctm":
+            write_ctm(out, timed)
+        else:
+            write_json_lines(out, timed, gaps)
 
 
 def _subtitle_paths(out: Path, corpus: Corpus, streams: bool) -> dict[str, Path]:
@@ -107,7 +124,7 @@ def _subtitle_paths(out: Path, corpus: Corpus, streams: bool) -> dict[str, Path]
 
 
 def _write_subtitles(
-    paths: Mapping[str, Path], corpus: Corpus, hypotheses: Mapping[str, Hypothesis], web: bool
+    paths: Mapping[str, Path], corpus: Corpus, hypotheses: Mapping[str, Result], web: bool
 ) -> None:
     recordings: dict[tuple[Path, object], list[Interval]] = {}
     for utterance in corpus:

@@ -3,14 +3,20 @@
 import logging
 from collections import Counter
 from collections.abc import Sequence
+from itertools import chain
 from pathlib import Path
 
 from adaptkit import processes, training
 from adaptkit.cli.console import show
+from adaptkit.cli.drafts import apart, labelled
 from adaptkit.cli.loading import DataSettings, ModelSettings, WordSettings
+from adaptkit.cli.sharing import own_share
 from adaptkit.data import Corpus, read_corpus
 from adaptkit.data.formats.entries import some
 from adaptkit.devices import reuse_freed_memory
+from adaptkit.errors import InputError
+from adaptkit.models import AcousticModel
+from adaptkit.recognition import Recognizer
 from adaptkit.text import fold
 from adaptkit.training.metrics import read_metrics
 
@@ -31,7 +37,12 @@ def train(
     deterministic: bool = False,
 ) -> dict[str, float]:
     # Hours of training should not start on other data than was meant, so every file must be read.
-    corpus = read_corpus(data.data, encoding=data.encoding, speaker=data.speaker)
+    corpus = read_corpus(
+        data.data, need_text=model.draft is None, encoding=data.encoding, speaker=data.speaker
+    )
+    start = model.open() if model.model else None
+    if model.draft:
+        corpus = _with_drafts(corpus, model, start)
     if words.lexicon is None and model.model is None:
         _warn_of_rare_words(corpus)
     reuse_freed_memory()
@@ -39,12 +50,12 @@ def train(
         corpus,
         words.read_lexicon(),
         recipe,
-        model=model.open() if model.model else None,
+        model=start,
         out=out,
         grammar=words.read_grammar(),
         held_out=held_out,
         skip_unknown=words.skip_unknown,
-        guess_unknown=words.guess_unknown,
+        guess_unknown=words.guess_unknown or bool(model.draft and (start or words.lexicon)),
         extra_lexicon=words.extra_lexicon,
         encoding=words.encoding,
         device=model.device,
@@ -60,6 +71,17 @@ def train(
         return {}
     show(f"Word error on the speech that was held out for tuning: {rates[-1]:.1f}%.")
     return {"held_out_wer": rates[-1]}
+
+
+def _with_drafts(corpus: Corpus, model: ModelSettings, start: AcousticModel | None) -> Corpus:
+    processes.join(model.device)
+    written, bare = apart(corpus)
+    sentences, _ = labelled(model, start and Recognizer(start), own_share(bare, False))
+    # A run resumes only on the same corpus, however many processes share it.
+    every = sorted(chain(*processes.from_all(sentences)), key=lambda utterance: utterance.id)
+    if not (written or every):
+        raise InputError("No draft can be trusted. Check language=, or try a larger Whisper.")
+    return written + every
 
 
 def _warn_of_rare_words(corpus: Corpus) -> None:

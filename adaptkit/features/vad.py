@@ -6,6 +6,8 @@ A creaky or very short vowel has no such peak. So a clip as short as one word al
 has a syllable's rise in level and change of spectrum, which neither a steady noise nor a knock has.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
@@ -31,17 +33,28 @@ def has_voice(
     samples: np.ndarray, sample_rate: int, start_seconds: float, end_seconds: float
 ) -> bool:
     """Whether there is a vowel between these times. The samples around them give the background."""
-    size = round(_STRETCH_SECONDS * sample_rate)
     start, end = (round(seconds * sample_rate) for seconds in (start_seconds, end_seconds))
-    for first in range(start, end, 2 * size // 3):
-        left = max(min(first - size // 6, len(samples) - size), 0)
-        peaks = _pitch_peaks(samples[left : left + size], sample_rate)
-        times = left + (np.arange(len(peaks)) + _VOWEL_FRAMES) * _HOP_SECONDS * sample_rate
-        if (peaks[(start <= times) & (times < end)] >= _VOWEL_PEAK).any():
-            return True
+    if any(map(len, _vowels(samples, sample_rate, start, end))):
+        return True
     return len(samples) < _LEAST_SECONDS * sample_rate and _is_syllable(
         samples[max(start, 0) : end], sample_rate
     )
+
+
+def vowel_times(samples: np.ndarray, sample_rate: int) -> np.ndarray:
+    """The seconds, in order, at which :func:`has_voice` finds a vowel."""
+    found = _vowels(samples, sample_rate, 0, len(samples))
+    return np.sort(np.concatenate([[], *found])) / sample_rate
+
+
+def _vowels(samples: np.ndarray, rate: int, start: int, end: int) -> Iterator[np.ndarray]:
+    """For each stretch, their places in samples."""
+    size = round(_STRETCH_SECONDS * rate)
+    for first in range(start, end, 2 * size // 3):
+        left = max(min(first - size // 6, len(samples) - size), 0)
+        peaks = _pitch_peaks(samples[left : left + size], rate)
+        times = left + (np.arange(len(peaks)) + _VOWEL_FRAMES) * _HOP_SECONDS * rate
+        yield times[(start <= times) & (times < end) & (peaks >= _VOWEL_PEAK)]
 
 
 def _is_syllable(samples: np.ndarray, rate: int) -> bool:

@@ -242,9 +242,9 @@ class AcousticModel(nn.Module):
             (weight * tails).masked_fill(tails == -torch.inf, -torch.inf),
         )
 
-    def draft(self) -> Self:
-        """This model with its emissions' :meth:`Emissions.draft`."""
-        if (quicker := self.emissions.draft()) is self.emissions:
+    def quicker(self) -> Self:
+        """This model with its emissions' :meth:`Emissions.quicker`."""
+        if (quicker := self.emissions.quicker()) is self.emissions:
             return self
         model = shallow_copy(self)
         model.emissions = quicker

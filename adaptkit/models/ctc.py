@@ -163,7 +163,7 @@ class CTCEmissions(Emissions):
         if precision != "float32":
             self.network, self._precision = in_precision(self.network, precision), precision
 
-    def draft(self) -> Self:
+    def quicker(self) -> Self:
         if self._precision != "float32" or not self._columns.is_cpu or not has_fast_precision():
             return self
         if "fast" not in self._quicker:

@@ -102,7 +102,7 @@ class Emissions(Component):
         """An ARPA file that came with the emissions, to be the default grammar."""
         return None
 
-    def draft(self) -> Self:
+    def quicker(self) -> Self:
         """A quicker twin, for the steps of live sound, whose scores decide no final word."""
         return self
 

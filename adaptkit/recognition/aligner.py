@@ -39,15 +39,20 @@ class Aligner:
     Args:
         recognizer: Gives the model and its weights. Its grammar is not used.
         strict: Take every transcript as complete and right, and only judge it.
+        any_word: Let a word that the lexicon lacks stand for any sound, instead of refusing it.
     """
 
-    def __init__(self, recognizer: Recognizer, strict: bool = False) -> None:
-        self.recognizer, self.strict = recognizer, strict
+    def __init__(
+        self, recognizer: Recognizer, strict: bool = False, any_word: bool = False
+    ) -> None:
+        self.recognizer, self.strict, self.any_word = recognizer, strict, any_word
         self._read = Reader(recognizer.model.lexicon)
 
     def usable(self, utterances: Iterable[Utterance], skip: bool = False) -> Corpus:
         """Refuse words that the lexicon lacks, or with ``skip`` leave out their utterances."""
         corpus, lexicon = Corpus(utterances), self.recognizer.model.lexicon
+        if self.any_word:
+            return corpus
         kept = {u.id for u in check_vocabulary(self._read.spoken(corpus), lexicon, skip)}
         return corpus.filter(lambda u: u.id in kept)
 
@@ -112,7 +117,8 @@ class Aligner:
             return replace(
                 assess(found), score=result.score, verdict="mismatch", reason=result.reason
             )
-        why = recognizer.misfit(self._read.spoken([utterance])[0].words or (), recording.frames)
+        words = filter(recognizer.model.lexicon.find, self._read.spoken([utterance])[0].words or ())
+        why = recognizer.misfit(tuple(words), recording.frames)
         return replace(assess(_blank(recording.frames)), score=0.0, verdict="failed", reason=why)
 
     def _trace_long(self, recognizer: Recognizer, utterance: Utterance) -> Trace | None:

@@ -85,6 +85,11 @@ class Alignment:
         intervals = [*self.hypothesis.word_intervals, *self.gaps]
         return sorted(intervals, key=lambda interval: interval.start_seconds)
 
+    @property
+    def places(self) -> list[int]:
+        """Which of the transcript's tokens each word of the ``hypothesis`` is."""
+        return list(dict.fromkeys(word.token for word in self._trace.words))
+
     def sentences(self) -> Corpus:
         """Short parts of the recording with just the words that they hold, to train or adapt on."""
         words, frames, hop = self._trace.words, self._trace.frames, self._recording.hop_seconds

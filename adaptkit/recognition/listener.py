@@ -127,7 +127,7 @@ class Listener:
         noise = np.random.default_rng(0).standard_normal(self._rate, np.float32)
         (batch,) = self.recognizer.batches([Utterance("", AudioArray(noise, self._rate), "")])
         self.recognizer.recognize_batch(batch)
-        self.recognizer.model.draft()
+        self.recognizer.model.quicker()
 
     def feed(self, samples: ArrayLike | bytes | bytearray | memoryview) -> list[Heard]:
         """Take any number of samples, as :class:`AudioArray` does, and give what they lead to.
@@ -173,7 +173,7 @@ class Listener:
         features = self._features(self._now - self._frames(_RECENT_SECONDS))
         features, fresh = features[:, -frames - self._context :], min(frames, size)
         lengths = torch.tensor([features.shape[1]], device=model.device)
-        self._emissions[size - fresh : size] = model.draft()(features, lengths)[0, -fresh:]
+        self._emissions[size - fresh : size] = model.quicker()(features, lengths)[0, -fresh:]
         first = max(size - max(self._frames(_JUDGED_SECONDS), frames), 0)
         table, tails = (part.cpu() for part in self.recognizer.log_durations())
         recent = self._emissions[None, first:size].clone()

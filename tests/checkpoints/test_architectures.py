@@ -90,7 +90,7 @@ def test_a_draft_is_the_fast_precision_and_leaves_the_model_exact(checkpoint, di
     model, fast = (AcousticModel.load(checkpoint, precision=p) for p in ("float32", "fast"))
     features = model.front_end(digits.test[0].load(16000)[None])
     exact = model(*features)
-    assert torch.equal(model.draft()(*features), fast(*features)) and fast.draft() is fast
+    assert torch.equal(model.quicker()(*features), fast(*features)) and fast.quicker() is fast
     assert torch.equal(model(*features), exact) and not torch.equal(fast(*features), exact)
 
 

@@ -4,13 +4,13 @@ import logging
 import os
 import re
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from adaptkit.data.corpus import duplicate_id
-from adaptkit.data.formats import librispeech, textgrids
+from adaptkit.data.formats import librispeech, textgrids, whisper_json
 from adaptkit.data.formats.channels import parse_channels
 from adaptkit.data.formats.commands import Decoding, parse_command, within
 from adaptkit.data.formats.entries import (
@@ -26,6 +26,7 @@ from adaptkit.data.formats.entries import (
     some,
 )
 from adaptkit.data.formats.trn import read_trn
+from adaptkit.data.formats.whisper_json import read_whisper_json
 from adaptkit.data.sound.audio import Channels
 from adaptkit.errors import InputError
 from adaptkit.files import read_text
@@ -130,6 +131,11 @@ def read_audio_file(path: Path, speaker: str, encoding: str | None) -> list[Entr
     if transcript is None and (grid := textgrids.beside(path)):
         return textgrids.read_textgrid(grid, path, speaker, encoding)
     if transcript is None:
+        drafts = filter(is_file, _beside(path, whisper_json.SUFFIXES))
+        if (draft := next(drafts, None)) and (
+            text := read_whisper_json(draft, encoding)
+        ) is not None:
+            return [Entry(str(draft), path, text, speaker)]
         return [Entry(str(path), path, None, speaker)]
     text = read_text(transcript, encoding)
     # HTK, Audacity and TIMIT put two times before each label, which must not become words.
@@ -144,8 +150,18 @@ def read_audio_file(path: Path, speaker: str, encoding: str | None) -> list[Entr
 
 
 def _transcript_beside(audio: Path) -> Path | None:
-    names = (stem + suffix for stem in (audio.stem, audio.name) for suffix in _TRANSCRIPT_SUFFIXES)
-    return next(filter(is_file, map(audio.with_name, names)), None)
+    return next(filter(is_file, _beside(audio, _TRANSCRIPT_SUFFIXES)), None)
+
+
+def _beside(audio: Path, suffixes: Sequence[str]) -> Iterator[Path]:
+    return (audio.with_name(stem + end) for stem in (audio.stem, audio.name) for end in suffixes)
+
+
+def audio_beside(path: Path) -> Path:
+    """The recording that a file of this name describes. It may not exist."""
+    names = (path.with_suffix(form) for s in AUDIO_SUFFIXES for form in (s, s.upper()))
+    whole = [path.with_suffix("")] * (Path(path.stem).suffix.lower() in AUDIO_SUFFIXES)
+    return next(filter(is_file, [*whole, *names]), path.with_suffix(".wav"))
 
 
 def read_speaker_folders(root: Path, files: list[Path], encoding: str | None) -> list[Entry]:
@@ -169,7 +185,7 @@ def read_speaker_folders(root: Path, files: list[Path], encoding: str | None) ->
         try:
             entries += read_audio_file(file, speaker, encoding)
         except InputError as error:
-            origin = str(_transcript_beside(file) or textgrids.beside(file))
+            origin = str(_transcript_beside(file) or textgrids.beside(file) or file)
             entries.append(Entry(origin, file, "", speaker, problem=str(error)))
     used = {re.sub(r", line \d+$", "", entry.origin) for entry in entries}
     suffixes = _TRANSCRIPT_SUFFIXES + textgrids.SUFFIXES

@@ -26,6 +26,7 @@ from adaptkit.data.formats.manifests import json_records, read_json, read_table
 from adaptkit.data.formats.stm import read_stm
 from adaptkit.data.formats.textgrids import read_textgrid
 from adaptkit.data.formats.trn import read_trn
+from adaptkit.data.formats.whisper_json import read_whisper_json
 from adaptkit.errors import InputError, MissingTranscriptError
 from adaptkit.files import expand_home, read_text
 from adaptkit.text import fold, split_words
@@ -66,7 +67,7 @@ def read_corpus(
     Args:
         path: A CSV, TSV, JSON Lines or Lhotse manifest, an STM file, a Kaldi data folder, a
             Sphinx ``.fileids`` file, a folder of speakers, a folder of LibriSpeech, Common Voice,
-            LJSpeech or Hugging Face, or one audio file or TextGrid.
+            LJSpeech or Hugging Face, or one audio file, TextGrid or JSON file of Whisper's.
         need_text: Whether an utterance without a transcript is an error.
         encoding: The code page of any text file that is not Unicode.
         speaker: Whose speech it all is, whatever the files say.
@@ -158,9 +159,11 @@ def _entries(path: Path, encoding: str | None, need_audio: bool, need_text: bool
     elif suffix in AUDIO_SUFFIXES + layouts.UNREADABLE_SUFFIXES:
         entries = layouts.read_audio_file(path, path.resolve().parent.name, encoding)
     elif suffix == ".textgrid":
-        names = (path.with_suffix(form) for s in AUDIO_SUFFIXES for form in (s, s.upper()))
-        audio = next(filter(is_file, names), path.with_suffix(".wav"))
-        entries = read_textgrid(path, audio, path.resolve().parent.name, encoding)
+        entries = read_textgrid(
+            path, layouts.audio_beside(path), path.resolve().parent.name, encoding
+        )
+    elif suffix == ".json" and (text := read_whisper_json(path, encoding)) is not None:
+        entries = [Entry(str(path), layouts.audio_beside(path), text, path.resolve().parent.name)]
     elif suffix == ".stm":
         entries = read_stm(path, encoding)
     elif suffix in (".xlsx", ".xls", ".ods", ".numbers"):

@@ -2,6 +2,7 @@
 
 import html
 import json
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate
 from pathlib import Path
@@ -9,8 +10,10 @@ from pathlib import Path
 from adaptkit.data.corpus import Interval
 from adaptkit.files import atomic_file
 
-# A cue has at most two lines and lasts at most so long. A pause ends it.
-_LINE_LETTERS, _CUE_SECONDS, _PAUSE_SECONDS = 42, 6.0, 0.6
+# A cue has at most two lines and lasts at most so long. A pause ends it, and so does the end of a
+# sentence once it has been shown for the least time.
+_LINE_LETTERS, _CUE_SECONDS, _PAUSE_SECONDS, _LEAST_SECONDS = 42, 6.0, 0.6, 1.0
+_TITLE = re.compile(r"(Mr|Mrs|Ms|Dr|Prof|St)\.")
 # SRT has no escapes, and its players read these as markup.
 _SRT_PLAIN = str.maketrans("<>{}", "[]()")
 
@@ -24,12 +27,18 @@ def word_rows(words: Sequence[Interval]) -> list[dict[str, object]]:
     ]
 
 
-def write_json_lines(path: str | Path, results: Mapping[str, Sequence[Interval]]) -> None:
-    """Write one object for each id, with ``id``, ``text`` and ``words``."""
+def write_json_lines(
+    path: str | Path,
+    results: Mapping[str, Sequence[Interval]],
+    gaps: Mapping[str, Sequence[Interval]] | None = None,
+) -> None:
+    """Write one object for each id, with ``id``, ``text``, ``words`` and any ``untranscribed``."""
     with atomic_file(path) as temporary, temporary.open("w", encoding="utf-8") as file:
         for name, words in results.items():
             text = " ".join(word.label for word in words)
-            row = {"id": name, "text": text, "words": word_rows(words)}
+            row: dict[str, object] = {"id": name, "text": text, "words": word_rows(words)}
+            if marked := (gaps or {}).get(name):
+                row["untranscribed"] = [[gap.start_seconds, gap.end_seconds] for gap in marked]
             print(json.dumps(row, ensure_ascii=False), file=file)
 
 
@@ -50,15 +59,29 @@ def _cues(words: Sequence[Interval]) -> Iterator[Sequence[Interval]]:
     while first < len(words):
         end, full = first + 1, False
         while end < len(words) and _pause(words, end) < _PAUSE_SECONDS:
+            shown = words[end].start_seconds - words[first].start_seconds
+            if shown >= _LEAST_SECONDS and _ends_sentence(words, end):
+                break
             lines = _wrapped([word.label for word in words[first : end + 1]]).split("\n")
             seconds = words[end].end_seconds - words[first].start_seconds
             if full := max(map(len, lines)) > _LINE_LETTERS or seconds > _CUE_SECONDS:
                 break
             end += 1
-        if full:  # It goes back to the longest pause of its second half.
-            end = max(range(end, (first + end) // 2, -1), key=lambda place: _pause(words, place))
+        if full:  # It goes back to the best break of its second half.
+            end = max(range(end, (first + end) // 2, -1), key=lambda place: _break(words, place))
         yield words[first:end]
         first = end
+
+
+def _ends_sentence(words: Sequence[Interval], place: int) -> bool:
+    """A lexicon may have words such as ``a.``, and then has either all capitals or none."""
+    last, following = words[place - 1].label, words[place].label
+    closed = last.rstrip("\"'”’»)").endswith(tuple(".?!…。？！"))
+    return closed and not (last.isupper() or following.islower() or _TITLE.fullmatch(last))
+
+
+def _break(words: Sequence[Interval], place: int) -> tuple[bool, float]:
+    return words[place - 1].label.endswith(tuple(",;:")), _pause(words, place)
 
 
 def _pause(words: Sequence[Interval], place: int) -> float:

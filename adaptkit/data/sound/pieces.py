@@ -1,7 +1,7 @@
 """Parts of a long recording, which are read without the rest of it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -32,15 +32,20 @@ class Recording:
         name = f"{self.utterance.id} at {start:.2f} s"
         return replace(self.utterance, id=name, audio=self._excerpt(start, stop), words=words)
 
-    def spans(self, longest_seconds: float) -> Iterator[tuple[int, int]]:
-        """Cut in the quietest place of each span's second half. Gives first frames and ends."""
-        first, longest = 0, round(longest_seconds / self.hop_seconds)
-        while self.frames - first > longest:
-            middle, end = first + longest // 2, min(first + longest, self.frames - longest // 8)
-            cut = middle + self._quietest(middle, end)
+    def spans(
+        self, longest_seconds: float, within: Sequence[int] | None = None, share: float = 0.5
+    ) -> Iterator[tuple[int, int]]:
+        """Cut in the quietest place of each span's last ``share``. Gives first frames and ends."""
+        (first, last), longest = (
+            within or (0, self.frames),
+            round(longest_seconds / self.hop_seconds),
+        )
+        while last - first > longest:
+            middle = first + int(longest * (1 - share))
+            cut = middle + self._quietest(middle, min(first + longest, last - longest // 8))
             yield first, cut
             first = cut
-        yield first, self.frames
+        yield first, last
 
     def _quietest(self, first: int, end: int) -> int:
         samples = self.part(first, end).audio.read()

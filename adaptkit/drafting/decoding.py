@@ -1,0 +1,58 @@
+"""Reading tokens off Whisper's decoder.
+
+The library's ``generate`` carries finished windows to the end of the batch, and follows a loop to
+the limit of its length.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+# A loop has so many tokens, and so many rounds. What is really said so often is drafted again.
+_LOOP_TOKENS, _LOOP_ROUNDS = 24, 4
+
+
+class Prompt(NamedTuple):
+    """The tokens to start from, to stop at and never to write, and the most of all tokens."""
+
+    start: list[int]
+    end: int
+    suppressed: list[int]
+    limit: int
+
+
+def greedy(network: Any, heard: Tensor, prompt: Prompt) -> list[list[tuple[int, float]]]:
+    """For each row of the encoder's output, its tokens with their log probabilities."""
+    rows, cache = list(range(len(heard))), None
+    results: list[list[tuple[int, float]]] = [[] for _ in rows]
+    tokens = torch.tensor([prompt.start] * len(rows), device=heard.device)
+    for _ in range(prompt.limit - len(prompt.start)):
+        step = network.model.decoder(
+            input_ids=tokens, encoder_hidden_states=heard, past_key_values=cache, use_cache=True
+        )
+        scores, cache = network.proj_out(step[0][:, -1]).float(), step.past_key_values
+        scores[:, prompt.suppressed] = -torch.inf
+        best, tokens = scores[:, : prompt.end + 1].log_softmax(1).max(1, keepdim=True)
+        going = []
+        for place, (token, score) in enumerate(zip(tokens.tolist(), best.tolist(), strict=True)):
+            if token[0] != prompt.end:
+                (written := results[rows[place]]).append((token[0], score[0]))
+                going += [] if is_looping([token for token, _ in written]) else [place]
+        if not going:
+            break
+        if len(going) < len(rows):
+            kept, rows = torch.tensor(going, device=heard.device), [rows[n] for n in going]
+            cache.batch_select_indices(kept)
+            heard, tokens = heard[kept], tokens[kept]
+    return results
+
+
+def is_looping(tokens: Sequence[int]) -> bool:
+    """Whether they end in one phrase over and over."""
+    spans = ((n, max(_LOOP_ROUNDS * n, _LOOP_TOKENS)) for n in range(1, len(tokens) // 4 + 1))
+    return any(
+        size <= len(tokens) and tokens[-size:-period] == tokens[period - size :]
+        for period, size in spans
+    )
