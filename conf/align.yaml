@@ -15,6 +15,7 @@ speaker: null             # Whose speech it all is, whatever its files and folde
 out: ???                  # The folder for each ID.TextGrid, words.ctm, phones.ctm and verdicts.csv
 profiles: null            # The folder that `adaptkit adapt` wrote
 strict: false             # Align every word, and allow no speech that the transcript lacks
+refine: true              # Move each boundary from the grid of frames to where the sound changes
 lexicon: null             # Pronunciations to use instead of the model's own
 extra_lexicon: null       # More pronunciations, such as corrected guesses. They win over the rest
 guess_unknown: false      # Guess how the words that the lexicon lacks are said. See OUT/guesses.txt

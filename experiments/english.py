@@ -22,7 +22,7 @@ _HELD_OUT = {"mini_librispeech": 20, "speechocean": 8, "an4": 37}
 # These gave fewer errors on LibriSpeech's dev speakers under a general trigram, and serve the
 # held-out speakers of speechocean762 too.
 _WEIGHTS = {"language": 6.0, "insertion_penalty": 4.0, "duration": 1.6, "posterior_scale": 0.13}
-# Its bias beside pauses on those speakers, by ``experiments.boundaries split=dev``.
+# Its bias beside pauses on those speakers, against the alignments of ``recipe=gmm``.
 _OVERHANG = 2, 5
 
 

@@ -7,12 +7,10 @@ import torch
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
-from adaptkit import AcousticModel, Corpus, Utterance
-from adaptkit.data import AudioFile, Interval
+from adaptkit import AcousticModel, Corpus
 from adaptkit.files import safe_name
 
 CHECKPOINT = "facebook/wav2vec2-base-960h"
-TIMIT_REGIONS = {"dev": ("dr1", "dr2"), "test": ("dr3", "dr4")}
 
 
 def remembering(name: str, out: Path, device: str = "cpu") -> AcousticModel:
@@ -36,19 +34,3 @@ def emissions_of(model: AcousticModel, speech: Corpus) -> list[Tensor]:
     """``(T, P)`` for each utterance."""
     rate = model.front_end.sample_rate
     return [model(*model.front_end(u.load(rate)[None].to(model.device)))[0].cpu() for u in speech]
-
-
-def timit(root: str, split: str) -> tuple[Corpus, dict[str, list[Interval]]]:
-    """Two regions of the sample of TIMIT that NLTK distributes, with its authors' word times."""
-    speech, times = [], {}
-    for path in sorted(
-        p for name in TIMIT_REGIONS[split] for p in Path(root).glob(f"{name}*/*.wrd")
-    ):
-        rows, name = (
-            map(str.split, path.read_text().splitlines()),
-            f"{path.parent.name}-{path.stem}",
-        )
-        times[name] = [Interval(word, int(a) / 16000, int(b) / 16000) for a, b, word in rows]
-        words = tuple(word.label for word in times[name])
-        speech.append(Utterance(name, AudioFile(path.with_suffix(".wav")), path.parent.name, words))
-    return Corpus(speech), times

@@ -11,7 +11,8 @@ from adaptkit import Corpus, read_grammar
 from adaptkit.data import FSDD_SPEAKERS, AudioArray, an4, fsdd_strings, speechocean
 from adaptkit.language import Grammar
 from experiments.adaptation_curve import ADAPTING, PACE, TESTING
-from experiments.pretrained import CHECKPOINT, timit
+from experiments.labelled import timit
+from experiments.pretrained import CHECKPOINT
 from experiments.study import Settings, Study
 
 DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")

@@ -53,6 +53,7 @@ def align(
     out: Path,
     method: "Adaptation | None" = None,
     strict: bool = False,
+    refine: bool = True,
 ) -> dict[str, float]:
     try:
         speech = data.read(need_text=model.draft is None)
@@ -67,7 +68,7 @@ def align(
     corpus = given.filter(lambda utterance: utterance.id in usable)
     share = own_share(corpus, method is not None)
     drafts, recognizer = drafted(model, recognizer, share.filter(lambda u: u.words is None), known)
-    share, aligner = transcribed(share, drafts), Aligner(recognizer, strict, any_word=bool(drafts))
+    share, aligner = transcribed(share, drafts), Aligner(recognizer, strict, bool(drafts), refine)
     alignments = aligner.align(share, known)
     if method is not None:
         known = (known or {}) | method.adapt(recognizer, _sample(share, alignments), known)

@@ -22,7 +22,7 @@ _SURE, _WORD_SECONDS = math.log(0.5), (0.1, 1.0)
 
 
 class Checked(NamedTuple):
-    """For each word its interval, or ``None`` if it is dropped; and the speech that has no words."""
+    """Each word's interval, or ``None`` if it is dropped; and the speech that has no words."""
 
     intervals: list[Interval | None]
     gaps: list[Interval]

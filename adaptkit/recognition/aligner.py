@@ -18,6 +18,7 @@ from adaptkit.recognition.alignment import Alignment
 from adaptkit.recognition.anchors import Cut, choose_cuts, find_anchors
 from adaptkit.recognition.decoder import transcript
 from adaptkit.recognition.recognizer import Profiles, Recognizer
+from adaptkit.recognition.refinement import refined
 from adaptkit.recognition.tracing import FRAME, Said, Trace, trace
 
 logger = logging.getLogger(__name__)
@@ -40,12 +41,18 @@ class Aligner:
         recognizer: Gives the model and its weights. Its grammar is not used.
         strict: Take every transcript as complete and right, and only judge it.
         any_word: Let a word that the lexicon lacks stand for any sound, instead of refusing it.
+        refine: Move each boundary from the grid of frames to where the spectrum changes.
     """
 
     def __init__(
-        self, recognizer: Recognizer, strict: bool = False, any_word: bool = False
+        self,
+        recognizer: Recognizer,
+        strict: bool = False,
+        any_word: bool = False,
+        refine: bool = True,
     ) -> None:
-        self.recognizer, self.strict, self.any_word = recognizer, strict, any_word
+        self.recognizer, self.strict = recognizer, strict
+        self.any_word, self.refine = any_word, refine
         self._read = Reader(recognizer.model.lexicon)
 
     def usable(self, utterances: Iterable[Utterance], skip: bool = False) -> Corpus:
@@ -73,7 +80,7 @@ class Aligner:
                 results[utterance.id] = self._with_verdict(
                     recognizer, utterance, self._trace_long(recognizer, utterance)
                 )
-        return {utterance.id: results[utterance.id] for utterance in corpus}
+        return {u.id: self._refined(results[u.id]) for u in corpus}
 
     def sentences(self, utterances: Iterable[Utterance]) -> Corpus:
         """Speech to adapt on. A long utterance, or one with more than plain words, is cut up."""
@@ -91,6 +98,11 @@ class Aligner:
         return Corpus(
             part for u in corpus for part in ([u] if u.id in plain else found[u.id].sentences())
         )
+
+    def _refined(self, found: Alignment) -> Alignment:
+        if not self.refine:
+            return found
+        return replace(found, hypothesis=refined(found.hypothesis, found.gaps, found._recording))
 
     def _is_short(self, utterance: Utterance) -> bool:
         few = len(self._tokens(utterance)) <= _WINDOW_TOKENS

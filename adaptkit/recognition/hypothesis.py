@@ -25,7 +25,7 @@ class Hypothesis(Sequence[str]):
         words: In the lexicon's spelling.
         score: The path's weighted log score; ``-inf`` if there was no path.
         spans: Each word's first frame and the frame after its last. The intervals are these, less
-            the model's ``overhang``.
+            the model's ``overhang``. Those of an :class:`Aligner` are refined between the frames.
         columns: ``(T,)``, the state at each frame; -1 if there was no path.
         durations: ``(T,)``, each visit's length at its last frame, and 0 elsewhere.
         confidences: For each word, between 0 and 1, if they were asked for.
@@ -44,6 +44,7 @@ class Hypothesis(Sequence[str]):
     rejected: str = ""
     _overhang: tuple[int, int] = field(default=(0, 0), repr=False)
     spelt: frozenset[str] = field(default=frozenset(), repr=False)
+    _refined: Mapping[float, float] = field(default_factory=dict, repr=False)
 
     def __getitem__(self, index: Any) -> Any:
         return self.words[index]
@@ -122,7 +123,8 @@ class Hypothesis(Sequence[str]):
         starts, ends = self._edges if self._units.is_ctc else (self._corrected, self._corrected)
         frames = starts.get(first, first), ends.get(end, end)
         times = (round(float(frame) * self._hop_seconds, 6) for frame in frames)
-        return Interval(label, next(times), next(times), confidence)
+        start, stop = (self._refined.get(time, time) for time in times)
+        return Interval(label, start, stop, confidence)
 
 
 def joined(parts: Sequence[Hypothesis]) -> Hypothesis:
