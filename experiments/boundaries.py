@@ -83,8 +83,8 @@ def _drafted(whisper: Whisper, recognizer: Recognizer, marked: Labelled) -> dict
     return distances(words, marked.words, ends=True)
 
 
-def _misfit(marked: Labelled, recognizer: Recognizer) -> Callable[[np.ndarray], np.ndarray]:
-    """From habits to the mean distance, in ms, that each kind of boundary adds."""
+def _misfit(marked: Labelled, recognizer: Recognizer) -> Callable[[np.ndarray, int], float]:
+    """From a habit and a kind of boundary to its mean distance, in ms."""
     speech = marked.speech[:: max(len(marked.speech) // 250, 1)]
     found, sounds, rows = Aligner(recognizer, refine=False).align(speech), [], []
     for utterance in speech:

@@ -1,4 +1,4 @@
-"""A CTC checkpoint on speech that it never heard: greedy, under an n-gram model, and aligning.
+"""A CTC checkpoint on speech that it never heard: greedy, and under an n-gram model.
 
 python -m experiments.checkpoint speechocean=speechocean762 timit=timit
 """
@@ -11,10 +11,9 @@ import adaptkit
 from adaptkit import AcousticModel, Corpus, Recognizer
 from adaptkit.data import an4, speechocean
 from adaptkit.evaluation import confidence_interval
-from adaptkit.recognition import Aligner
 from benchmarks.ctc_peers import Peers
-from experiments.boundaries import offsets
-from experiments.pretrained import CHECKPOINT, emissions_of, remembering, timit
+from experiments.labelled import timit
+from experiments.pretrained import CHECKPOINT, emissions_of, remembering
 from experiments.study import Settings, Study, launch
 
 # flashlight's weight, for logs to base 10, and its score for each word.
@@ -82,10 +81,6 @@ def experiment(study: Study[CheckpointSettings]) -> None:
         scores = {key: study.score(f"{name}-{key}", speech, words) for key, words in found.items()}
         table[name] = {key: confidence_interval(score) for key, score in scores.items()}
         print(name, scores["greedy"].words, *(f"{k} {v}" for k, v in table[name].items()), sep="; ")
-    speech, times = timit(settings.timit, settings.split)
-    aligned = Aligner(Recognizer(model), strict=True).align(speech)
-    table["boundaries"] = offsets({key: a.word_intervals for key, a in aligned.items()}, times)
-    print(table["boundaries"])
     study.report(settings.split, table)
 
 

@@ -29,10 +29,9 @@ def greedy(network: Any, heard: Tensor, prompt: Prompt) -> list[list[tuple[int, 
     results: list[list[tuple[int, float]]] = [[] for _ in rows]
     tokens = torch.tensor([prompt.start] * len(rows), device=heard.device)
     for _ in range(prompt.limit - len(prompt.start)):
-        step = network.model.decoder(
-            input_ids=tokens, encoder_hidden_states=heard, past_key_values=cache, use_cache=True
-        )
-        scores, cache = network.proj_out(step[0][:, -1]).float(), step.past_key_values
+        # The library has renamed the cache, and kept its place.
+        states, cache = network.model.decoder(tokens, None, heard, cache, use_cache=True)[:2]
+        scores = network.proj_out(states[:, -1]).float()
         scores[:, prompt.suppressed] = -torch.inf
         best, tokens = scores[:, : prompt.end + 1].log_softmax(1).max(1, keepdim=True)
         going = []

@@ -21,7 +21,7 @@ _USUAL_DOUBT, _STEEPNESS, _SCALES, _PRIOR_LETTERS = 0.29, 1.4, (0.55, 2.7), 5
 _ADAPTED_SCALES = 1.0, 1.3
 # In seconds: how far a boundary lies before the middle of two spikes; how far a word reaches before
 # its first spike and after its last, beside a pause; and the shortest gap that is a pause.
-# They were fitted on two regions of TIMIT. ``python -m experiments.checkpoint`` checks them.
+# They were fitted on two regions of TIMIT. ``python -m experiments.boundaries`` checks them.
 _EARLY, _LEAD, _LAG, _PAUSE = 0.012, 0.02, 0.08, 0.2
 
 
