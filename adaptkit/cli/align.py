@@ -58,7 +58,9 @@ def align(
     try:
         speech = data.read(need_text=model.draft is None)
     except MissingTranscriptError as error:
-        raise InputError(f"{error} Or give draft=openai/whisper-small to draft them.") from None
+        raise InputError(
+            f"{error} Or draft them: give draft=openai/whisper-small, or run `adaptkit recognize format=manifest`."
+        ) from None
     given, known = speech.corpus, speech.profiles
     grids = _textgrid_paths(given, out)
     refuse_inputs([*grids.values(), out / _TABLE, out / _WORDS, out / _PHONES], given)

@@ -48,17 +48,17 @@ class Habit(NamedTuple):
 
 
 # Within speech, after a pause, and before one. ``python -m experiments.boundaries fit=true`` fits
-# them, on two regions of TIMIT and half of the languages of VoxAngeles.
+# them: on two regions of TIMIT, and for the first topology also on half of VoxAngeles's languages.
 HABITS = {
     "left_to_right": (
-        Habit(-0.010, 0.020, 100.0, 0.8, 0.002),
-        Habit(0.025, 0.015, 100.0, 0.1, 0.0),
-        Habit(-0.040, 0.060, 100.0, 3.0, 0.0),
+        Habit(-0.011, 0.0085, 180.0, 2.0, 0.02),
+        Habit(0.019, 0.017, 130.0, 0.0, 0.0),
+        Habit(-0.048, 0.071, 7.8, 2.7, 0.0),
     ),
     "ctc": (
-        Habit(0.0, 0.020, 100.0, 0.8, 0.0),
-        Habit(0.0, 0.020, 100.0, 0.5, 0.0),
-        Habit(0.0, 0.060, 100.0, 3.0, 0.0),
+        Habit(0.0042, 0.029, 100.0, 2.8, 0.0),
+        Habit(0.02, 0.012, 650.0, 3.1, 0.0),
+        Habit(0.018, 0.046, 610.0, 0.69, 0.0),
     ),
 }
 WITHIN, ONSET, OFFSET, FIXED = range(4)

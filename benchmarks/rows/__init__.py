@@ -3,6 +3,7 @@
 from benchmarks.rows import (
     checkpoints,
     dictation,
+    drafts,
     long_audio,
     neural,
     peers,
@@ -16,6 +17,7 @@ from benchmarks.rows import (
 __all__ = [
     "checkpoints",
     "dictation",
+    "drafts",
     "long_audio",
     "neural",
     "peers",
