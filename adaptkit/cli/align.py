@@ -59,7 +59,8 @@ def align(
         speech = data.read(need_text=model.draft is None)
     except MissingTranscriptError as error:
         raise InputError(
-            f"{error} Or draft them: give draft=openai/whisper-small, or run `adaptkit recognize format=manifest`."
+            f"{error} Or draft them: give draft=openai/whisper-small, or run "
+            "`adaptkit recognize format=manifest`."
         ) from None
     given, known = speech.corpus, speech.profiles
     grids = _textgrid_paths(given, out)
