@@ -76,7 +76,7 @@ def train(
 def _with_drafts(corpus: Corpus, model: ModelSettings, start: AcousticModel | None) -> Corpus:
     processes.join(model.device)
     written, bare = apart(corpus)
-    sentences, _ = labelled(model, start and Recognizer(start), own_share(bare, False))
+    sentences, _ = labelled(model, Recognizer(start) if start else None, own_share(bare, False))
     # A run resumes only on the same corpus, however many processes share it.
     every = sorted(chain(*processes.from_all(sentences)), key=lambda utterance: utterance.id)
     if not (written or every):

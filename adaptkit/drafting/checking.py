@@ -102,4 +102,4 @@ def _spread(words: Sequence[Word], start: float, stop: float) -> list[Interval]:
     """By their letters."""
     edges = list(accumulate((len(word.text) + 1 for word in words), initial=0))
     times = [round(start + (stop - start) * edge / edges[-1], 3) for edge in edges]
-    return [Interval(word.text, *times[n : n + 2], 0.0) for n, word in enumerate(words)]
+    return [Interval(word.text, times[n], times[n + 1], 0.0) for n, word in enumerate(words)]

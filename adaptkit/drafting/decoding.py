@@ -48,7 +48,7 @@ def greedy(network: Any, heard: Tensor, prompt: Prompt) -> list[list[tuple[int, 
     return results
 
 
-def is_looping(tokens: Sequence[int]) -> bool:
+def is_looping(tokens: Sequence[object]) -> bool:
     """Whether they end in one phrase over and over."""
     spans = ((n, max(_LOOP_ROUNDS * n, _LOOP_TOKENS)) for n in range(1, len(tokens) // 4 + 1))
     return any(

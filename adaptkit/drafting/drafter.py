@@ -127,9 +127,11 @@ class Drafter:
     def _aligned(
         self, windows: Sequence[Window], texts: Sequence[list[Word]], profiles: Profiles | None
     ) -> list[tuple[Piece, list[Word], Alignment]]:
-        aligner, parts = Aligner(self.recognizer, any_word=True), []
+        aligner = Aligner(self.recognizer, any_word=True)
+        rough = Aligner(self.recognizer, any_word=True, refine=False)
+        parts: list[tuple[Piece, list[Word]]] = []
         for window, words in track(list(zip(windows, texts, strict=True)), "Dividing"):
-            parts += zip(window, _divided(aligner, window, words), strict=True)
+            parts += zip(window, _divided(rough, window, words), strict=True)
         found = aligner.align((saying(piece.utterance, words) for piece, words in parts), profiles)
         return [(*part, each) for part, each in zip(parts, found.values(), strict=True)]
 
