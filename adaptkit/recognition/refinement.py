@@ -28,6 +28,7 @@ _NEAR_SECONDS, _FAR_SECONDS = (0.01, 0.04), (0.0, 0.14)
 # A greater distance between the two sides, in log power for each band, is no more telling.
 _MOST_CONTRAST = 2.0
 _BLOCK_SECONDS, _MARGIN_SECONDS = 30, 1.0
+_MOST_STATES = 3  # Of a phone.
 
 
 class Habit(NamedTuple):
@@ -86,9 +87,13 @@ def boundaries(
     found: Hypothesis, gaps: Sequence[Interval], seconds: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The times of all edges in order, the recording's included, and the kind of each."""
-    spoken = [*found.word_intervals, *found.unit_intervals]
+    words, units = found.word_intervals, found.unit_intervals
+    spoken, firsts = [*words, *units], {unit.start_seconds for unit in units}
     starts, ends = {each.start_seconds for each in spoken}, {each.end_seconds for each in spoken}
-    fixed = {0.0, round(seconds, 6), *(t for g in gaps for t in (g.start_seconds, g.end_seconds))}
+    # A tag has no sound of its own, and a whole word's unit holds closures that pass for pauses.
+    kept = [*gaps, *(word for word in words if word.start_seconds not in firsts)]
+    kept += [unit for unit in units if found._units.lengths[unit.label] > _MOST_STATES]
+    fixed = {0.0, round(seconds, 6), *(t for k in kept for t in (k.start_seconds, k.end_seconds))}
     times = sorted(starts | ends | fixed)
     kinds = [
         FIXED if t in fixed else OFFSET if t not in starts else WITHIN if t in ends else ONSET

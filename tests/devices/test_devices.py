@@ -182,7 +182,8 @@ def test_durations(on_both, name):
     assert fit == pytest.approx(expected, **CLOSE)
 
 
-@pytest.mark.parametrize("recipe", [*choices("recipe"), FULL])
+# The recipe and the method that are left out need a checkpoint.
+@pytest.mark.parametrize("recipe", [*(n for n in choices("recipe") if n != "adapters"), FULL])
 def test_training(on_both, recipe):
     fit, expected = on_both(jobs.training, recipe)
     # A GPU draws other random numbers for a network.
@@ -212,7 +213,7 @@ def test_recognition(on_both, recipe):
 @pytest.mark.parametrize(
     ("method", "recipes"),
     [
-        *((name, ["gmm", "hybrid"]) for name in choices("method")),
+        *((name, ["gmm", "hybrid"]) for name in choices("method") if name != "adapter"),
         ("auto", ["sat"]),
         ("auto", ["hybrid"]),
         ("map method.covariance_weight=5 method.mixture_weight=5 method.min_samples=2", [FULL]),

@@ -29,7 +29,7 @@ def aligned(recognizer, utterance, **settings):
 @pytest.mark.parametrize("strict", [False, True])
 def test_a_right_transcript_is_aligned_as_by_the_plain_search(recognizer, speech, strict):
     plain = recognizer.align(speech)
-    for name, found in Aligner(recognizer, strict, refine=False).align(speech).items():
+    for name, found in Aligner(recognizer, strict).align(speech).items():
         assert (found.verdict, found.gaps, found.unspoken) == ("ok", (), ())
         assert found.hypothesis.spans == plain[name].spans
         assert found.hypothesis.unit_intervals == plain[name].unit_intervals

@@ -58,6 +58,7 @@ def test_edges_stay_in_order_and_fixed_ones_in_place(rows):
 
 
 def test_only_times_change_and_no_word_reaches_into_a_gap(digit_model, digits, monkeypatch):
+    monkeypatch.setattr(refinement, "_MOST_STATES", 100)
     whole = mishaps.as_one(digits.train[:6])
     speech, recognizer = (
         [replace(whole, words=whole.words[:4] + whole.words[9:])],
