@@ -77,6 +77,7 @@ class Drafter:
         self, whisper: Whisper, recognizer: Recognizer, language: str | None = None
     ) -> None:
         self.whisper, self.recognizer = whisper, recognizer
+        self._read = Reader(recognizer.model.lexicon)
         self.language = language and whisper.code(language)
 
     def draft(
@@ -116,12 +117,11 @@ class Drafter:
     def _pronounce(self, texts: Sequence[Sequence[Word]]) -> float:
         """Gives the share of the words that the lexicon lacked."""
         model = self.recognizer.model
-        read = Reader(model.lexicon)
-        tokens = [token for words in texts for token in read(saying(_NOTHING, words))]
+        tokens = [token for words in texts for token in self._read(saying(_NOTHING, words))]
         if unknown := [token.label for token in tokens if token.is_unknown_word]:
             model = shallow_copy(model)
             model.lexicon = model.lexicon.updated(guess(model.lexicon, unknown).entries)
-            self.recognizer = self.recognizer.using(model)
+            self.recognizer, self._read = self.recognizer.using(model), Reader(model.lexicon)
         return len(unknown) / max(len(tokens), _LEAST_WORDS)
 
     def _aligned(
@@ -131,7 +131,7 @@ class Drafter:
         rough = Aligner(self.recognizer, any_word=True, refine=False)
         parts: list[tuple[Piece, list[Word]]] = []
         for window, words in track(list(zip(windows, texts, strict=True)), "Dividing"):
-            parts += zip(window, _divided(rough, window, words), strict=True)
+            parts += zip(window, _divided(rough, self._read, window, words), strict=True)
         found = aligner.align((saying(piece.utterance, words) for piece, words in parts), profiles)
         return [(*part, each) for part, each in zip(parts, found.values(), strict=True)]
 
@@ -150,7 +150,7 @@ class Drafter:
             draft.dropped += [word.text for word in words]
             yield piece
             return
-        intervals, gaps = checked(words, said, alignment, Reader(self.recognizer.model.lexicon))
+        intervals, gaps = checked(words, said, alignment, self._read)
         draft.word_intervals += [_moved(each, piece.start_seconds) for each in intervals if each]
         draft.dropped += [w.text for w, each in zip(words, intervals, strict=True) if not each]
         draft.sentences += alignment.sentences()
@@ -166,14 +166,14 @@ class Drafter:
 _NOTHING = Utterance("", AudioArray([0.0], SAMPLE_RATE), "")
 
 
-def _divided(aligner: Aligner, window: Window, words: list[Word]) -> list[list[Word]]:
+def _divided(aligner: Aligner, read: Reader, window: Window, words: list[Word]) -> list[list[Word]]:
     """Each piece's own words."""
     if len(window) == 1 or not words:
         return [words] * len(window)
     said = saying(replace(_NOTHING, audio=AudioArray(window.samples(), SAMPLE_RATE)), words)
     (alignment,) = aligner.align([said]).values()
     certain = [word._replace(log_probability=0.0) for word in words]
-    found = checked(certain, said, alignment, Reader(aligner.recognizer.model.lexicon))
+    found = checked(certain, said, alignment, read)
     parts: list[list[Word]] = [[] for _ in window]
     for word, seconds in zip(words, middles(words, found, said.audio.seconds), strict=True):
         parts[bisect(window.cuts, seconds)].append(word)

@@ -63,11 +63,17 @@ class Aligner:
         kept = {u.id for u in check_vocabulary(self._read.spoken(corpus), lexicon, skip)}
         return corpus.filter(lambda u: u.id in kept)
 
-    @torch.no_grad()
     def align(
         self, utterances: Iterable[Utterance], profiles: Profiles | None = None
     ) -> dict[str, Alignment]:
         """Each utterance's alignment by id, using its speaker's profile if given."""
+        found = self._on_frames(utterances, profiles)
+        return {name: _refined(each) for name, each in found.items()} if self.refine else found
+
+    @torch.no_grad()
+    def _on_frames(
+        self, utterances: Iterable[Utterance], profiles: Profiles | None = None
+    ) -> dict[str, Alignment]:
         corpus, results = self.usable(utterances), dict[str, Alignment]()
         for recognizer, speech in self.recognizer.by_speaker(corpus, profiles):
             short = speech.filter(self._is_short)
@@ -80,7 +86,7 @@ class Aligner:
                 results[utterance.id] = self._with_verdict(
                     recognizer, utterance, self._trace_long(recognizer, utterance)
                 )
-        return {u.id: self._refined(results[u.id]) for u in corpus}
+        return {utterance.id: results[utterance.id] for utterance in corpus}
 
     def sentences(self, utterances: Iterable[Utterance]) -> Corpus:
         """Speech to adapt on. A long utterance, or one with more than plain words, is cut up."""
@@ -91,18 +97,13 @@ class Aligner:
             if u.audio.seconds <= 2 * _WINDOW_SECONDS
             and all((token.label,) in token.readings for token in self._tokens(u))
         }
-        found = self.align(corpus.filter(lambda u: u.id not in plain))
+        found = self._on_frames(corpus.filter(lambda u: u.id not in plain))
         for name, alignment in found.items():
             if alignment.verdict != "ok":
                 logger.warning("%s: %s. What does not fit is left out.", name, alignment.reason)
         return Corpus(
             part for u in corpus for part in ([u] if u.id in plain else found[u.id].sentences())
         )
-
-    def _refined(self, found: Alignment) -> Alignment:
-        if not self.refine:
-            return found
-        return replace(found, hypothesis=refined(found.hypothesis, found.gaps, found._recording))
 
     def _is_short(self, utterance: Utterance) -> bool:
         few = len(self._tokens(utterance)) <= _WINDOW_TOKENS
@@ -158,6 +159,10 @@ class Aligner:
                 token = max(token, whole.words[-1].token + 1) if whole.words else token
                 frame = end.frame if last else frame + len(kept)
         return whole
+
+
+def _refined(found: Alignment) -> Alignment:
+    return replace(found, hypothesis=refined(found.hypothesis, found.gaps, found._recording))
 
 
 def _recording(recognizer: Recognizer, utterance: Utterance) -> Recording:

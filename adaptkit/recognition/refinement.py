@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.special import softmax
 
 from adaptkit.data import Interval
 from adaptkit.data.sound.pieces import Recording
@@ -170,7 +169,8 @@ def located(
     )
     allowed = (steps > before[:, None]) & (steps < after[:, None])
     allowed[:, reach] = True
-    return (softmax(np.where(allowed, scores, -np.inf), 1) * steps).sum(1) * _STEP_SECONDS
+    posteriors = torch.from_numpy(np.where(allowed, scores, -np.inf)).softmax(1).numpy()
+    return (posteriors * steps).sum(1) * _STEP_SECONDS
 
 
 def ordered(moved: np.ndarray, times: np.ndarray, fixed: np.ndarray) -> np.ndarray:
