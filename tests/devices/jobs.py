@@ -12,7 +12,7 @@ from hydra import compose, initialize_config_module
 from hydra.utils import instantiate
 
 from adaptkit import AcousticModel, InputError, Recognizer, train
-from adaptkit.adaptation import Chain, DurationMAP
+from adaptkit.adaptation import Auto, Chain, DurationMAP
 from adaptkit.data import synthetic
 from adaptkit.data.sources.synthesis import PRONUNCIATIONS
 from adaptkit.features import FrontEnd
@@ -222,3 +222,16 @@ def adaptation(device, method, recipes, folder):
     (profile,) = method.adapt(recognizer, speech[2:], load_profiles(folder)).values()
     assert profile.changes
     return [profile.frames, _fit(profile.apply(recognizer.model)), found.score / len(found.columns)]
+
+
+def checkpoint(device, folder, out):
+    """Learn a checkpoint's prior, adapt it with transcripts and without, and export the result."""
+    corpus, model = task().train, AcousticModel.load(folder, device)
+    recipe = configured("recipe", "adapters recipe.rank=2 recipe.degraded=0")
+    recipe.speeds = (1.0,)
+    model = train(corpus[::3], recipe=recipe, model=model, device=device)
+    recognizer, method = Recognizer(model, vad=False), configured("method", "adapter")
+    (profile,) = method.adapt(recognizer, corpus[:2]).values()
+    assert Auto().recognize(recognizer, corpus[:1], {profile.speaker: profile})
+    profile.apply(model).emissions.export(out / device)
+    return [_fit(model), _fit(profile.apply(model)), _fit(AcousticModel.load(out / device, device))]

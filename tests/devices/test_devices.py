@@ -17,6 +17,7 @@ from adaptkit.language import Lexicon
 from adaptkit.models.projection import Projection, affine
 from adaptkit.search import viterbi
 from adaptkit.training import GMMRecipe, TrainingRun
+from tests.checkpoints import tiny
 from tests.devices import jobs, rules
 
 REAL = os.environ.get("ADAPTKIT_TEST_DEVICE", "cpu") != "cpu"
@@ -182,7 +183,6 @@ def test_durations(on_both, name):
     assert fit == pytest.approx(expected, **CLOSE)
 
 
-# The recipe and the method that are left out need a checkpoint.
 @pytest.mark.parametrize("recipe", [*(n for n in choices("recipe") if n != "adapters"), FULL])
 def test_training(on_both, recipe):
     fit, expected = on_both(jobs.training, recipe)
@@ -225,3 +225,9 @@ def test_recognition(on_both, recipe):
 def test_adaptation(on_both, method, recipes, tmp_path):
     found, expected = on_both(jobs.adaptation, method, recipes, tmp_path)
     assert found == pytest.approx(expected, **CLOSE)
+
+
+@pytest.mark.skipif(not REAL, reason="needs a GPU: make test-gpu")
+def test_a_checkpoint_with_its_recipe_and_its_method(on_both, tmp_path):
+    found, expected = on_both(jobs.checkpoint, tiny.save(tmp_path / "tiny"), tmp_path)
+    assert found == pytest.approx(expected, rel=0.02)
