@@ -17,7 +17,7 @@ from adaptkit.adaptation import Auto
 from adaptkit.data import Corpus, Noise, RecordedNoise, WhiteNoise, an4, mini_librispeech
 from adaptkit.features import FrontEnd
 from adaptkit.language import Arc, Grammar
-from adaptkit.recognition import Aligner
+from adaptkit.recognition import Aligner, Hypothesis
 from adaptkit.training import GMMRecipe
 from experiments import mishaps
 from experiments.pretrained import remembering
@@ -42,9 +42,15 @@ class RecordingSettings(Settings):
     checkpoint: str | None = None
 
 
+def exactly(recognizer: Recognizer, speech: Corpus) -> dict[str, Hypothesis]:
+    """The alignments of the right transcripts, which the spoilt ones are measured against."""
+    found = Aligner(recognizer, strict=True).align(speech)
+    return {name: alignment.hypothesis for name, alignment in found.items()}
+
+
 def long_transcript(recognizer: Recognizer, speech: Corpus, never_said: Sequence[str]) -> Figures:
     """One recording whose text lacks its opening, a passage and its end, and has an extra one."""
-    count, times = len(speech), mishaps.word_times(speech, recognizer.align(speech))
+    count, times = len(speech), mishaps.word_times(speech, exactly(recognizer, speech))
     parts = [speech[count * a // 20 : count * b // 20] for a, b in ((1, 8), (10, 14), (14, 19))]
     words = [[word for each in part for word in each.words] for part in parts]
     whole = replace(mishaps.as_one(speech), words=(*words[0], *words[1], *never_said, *words[2]))
@@ -67,7 +73,7 @@ def long_transcript(recognizer: Recognizer, speech: Corpus, never_said: Sequence
 
 def short_transcripts(recognizer: Recognizer, speech: Corpus) -> Figures:
     """Percentages of words that are off, and of files that are flagged."""
-    aligner, clean = Aligner(recognizer), recognizer.align(speech)
+    aligner, clean = Aligner(recognizer), exactly(recognizer, speech)
 
     def off(corpus: Corpus, delay: float) -> float:
         found = aligner.align(corpus)

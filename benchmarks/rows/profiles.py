@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from adaptkit import AcousticModel, Recognizer
 from adaptkit.data import speechocean, write_manifest
 from adaptkit.models import load_profiles
@@ -12,6 +14,7 @@ from benchmarks.harness import Bench, Cost, Disagreement, Result, Unavailable, r
 from benchmarks.programs import COMMAND, measured, python
 from experiments.pretrained import CHECKPOINT
 
+_ROUNDS = 4
 _TRANSFORMERS_ALONE = """
 import sys, soundfile, transformers
 hear = transformers.pipeline("automatic-speech-recognition", sys.argv[1], device="cpu")
@@ -47,7 +50,10 @@ def ctc_profile(bench: Bench) -> Iterator[Result]:
         if [line.split() for line in theirs.splitlines()] != [[*ours[u.id].words] for u in test]:
             raise Disagreement("the words of the profile and of its exported checkpoint differ")
 
-    costs = bench.race(*(partial(each.recognize, test) for each in (adapted, plain)))
+    # They take turns at each sentence, since the machine's pace drifts by more than they differ.
+    turns = [[partial(each.recognize, [u]) for each in (adapted, plain)] for u in test]
+    seconds = np.array([[[*map(bench.time, pair)] for pair in turns] for _ in range(_ROUNDS)])
+    costs = [Cost(total) for total in seconds.min(0).sum(0).tolist()]
     yield Result("Recognising with the profile", costs[0], "without", costs[1], 1.05, "time")
 
     def switch() -> None:
