@@ -20,8 +20,9 @@ POSITION, PLACE = "emissions.position", "place"
 # Half the way is often best for a voice that is unlike both the checkpoint's and the prior's.
 _STRENGTHS, _CHOOSING_SECONDS = (0.0, 0.5, 1.0), 20
 # A few words, however often they are said, tell little of the others. So full strength must save
-# this much loss, and less for each distinct word, down to nothing at so many.
-_RELUCTANCE, _ENOUGH_WORDS = 60.0, 20
+# this much loss, and less for each distinct word, down to nothing at so many. The loss of
+# recognised words is far smaller than a transcript's.
+_RELUCTANCE, _UNTRANSCRIBED_RELUCTANCE, _ENOUGH_WORDS = 60.0, 10.0, 20
 
 
 def average_speaker(model: AcousticModel) -> Tensors:
@@ -60,7 +61,8 @@ def place(model: AcousticModel, evidence: Evidence, state: Tensors) -> Tensors:
         misfits = misfits if trials.misfits is None else misfits + trials.misfits.cpu()
         words = trials.tried_words + len({word for each in speech for word in each.words or ()})
         _Trials(trials.tried_seconds + min(speech.seconds, wanted), words, misfits).write(state)
-        costs = _RELUCTANCE * max(1 - words / _ENOUGH_WORDS, 0) * torch.tensor(_STRENGTHS)
+        reluctance = _RELUCTANCE if evidence.supervised else _UNTRANSCRIBED_RELUCTANCE
+        costs = reluctance * max(1 - words / _ENOUGH_WORDS, 0) * torch.tensor(_STRENGTHS)
         state[PLACE] = state.get(PLACE, average).clone()
         state[PLACE][0] = _STRENGTHS[(misfits + costs).argmin()]
     return {POSITION: state[PLACE]} if PLACE in state else {}
