@@ -142,7 +142,7 @@ def _read_pieces(
         for signature, cause in {**_ARCHIVES, **refused}.items():
             if head.startswith(signature):
                 raise InputError(f"{path} {cause}")
-        form = _unicode_form(head)
+        form = unicode_form(head)
         data: Iterable[bytes] = chain([head], blocks)
         if form is None and encoding is not None:
             # Only the last byte shows that a file is UTF-8, and a pipe cannot be read twice.
@@ -247,7 +247,7 @@ def _read_bytes(path: Path, limit: float) -> Generator[bytes, None, None]:
         ) from None
 
 
-def _unicode_form(data: bytes) -> str | None:
+def unicode_form(data: bytes) -> str | None:
     """The encoding that a byte-order mark, or else the position of control bytes, gives away."""
     for mark, name in _MARKS:
         if data.startswith(mark):

@@ -16,9 +16,18 @@ _BETWEEN_WORDS = re.compile(
     r"(?i:</?s>|<sil>)|\.{2,}|--+|(?<!\d),|,(?!\d)"
     r"|[\s\u200b;!?¡¿…\u2014、。，；！？،؛؟।॥፡።]"
 )
+MARKUP = re.compile(
+    r"(?i)</?(?:[biup]|em|strong|font|span|br|ruby|rt|lang|[cv])(?:[ .:/][^<>\n]{0,200})?>"
+    r"|<\d[\d:.]{4,12}>|\{\\[^{}\n]{1,200}\}|\{/?[biu]\}"
+)
+"""The tags by which subtitles and web pages style their text."""
 SPOKEN_SIGNS = "#%&@"
 _MOST_MARKS = 3
 _ONE_FORM = str.maketrans(dict.fromkeys("’‘ʼ´`′", "'") | dict.fromkeys("\u2010\u2011", "-"))
+_PLAIN = str.maketrans(
+    {"æ": "ae", "œ": "oe", "ß": "ss", "þ": "th", "ð": "th", "ŋ": "ng"}
+    | dict(zip("øłđħıŧ", "oldhit", strict=True))
+)
 
 
 def split_words(text: str, is_entry: Callable[[str], object] | None = None) -> tuple[str, ...]:
@@ -65,6 +74,12 @@ def _trim(token: str) -> str:
     if (first := next(filter(is_kept, places), None)) is None:
         return ""
     return token[first : next(filter(is_kept, reversed(places))) + 1]
+
+
+def plain_letters(word: str) -> str:
+    """In lower case, with each Latin letter as English would write it: ``Søren`` is ``soren``."""
+    parts = unicodedata.normalize("NFD", word.lower()).translate(_PLAIN)
+    return unicodedata.normalize("NFC", re.sub("(?<=[a-z])[\u0300-\u036f]+", "", parts))
 
 
 def fold(word: str) -> str:

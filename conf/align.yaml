@@ -9,10 +9,10 @@ defaults:
   - override hydra/hydra_logging: none
 
 model: ???                # english, a CTC checkpoint as OWNER/NAME, or a folder of either kind
-data: ???                 # Transcribed speech: a manifest with audio, text and speaker, or a folder
+data: ???                 # Transcribed speech: a manifest, a folder, a recording or its subtitles
 draft: null               # A Whisper checkpoint to write the transcripts that are missing
 speaker: null             # Whose speech it all is, whatever its files and folders say
-out: ???                  # The folder for each ID.TextGrid, words.ctm, phones.ctm and verdicts.csv
+out: ???                  # A folder for TextGrids and verdicts.csv. Or a file: .srt, .vtt or .jsonl
 profiles: null            # The folder that `adaptkit adapt` wrote
 strict: false             # Align every word, and allow no speech that the transcript lacks
 refine: true              # Move each boundary from the grid of frames to where the sound changes

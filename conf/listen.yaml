@@ -16,6 +16,7 @@ model: ???                # english, a CTC checkpoint as OWNER/NAME, or a folder
 data: null                # The microphone. Or a file, or - for a pipe of any audio format
 rate: 16000               # Of a pipe with no header, which has mono 16-bit little-endian samples
 grammar: null             # An ARPA or JSGF file. By default the model's own, or else a word loop
+words: null               # A file of names and terms to expect, one a line
 profiles: null            # A folder of profiles. A method saves each update there
 speaker: null             # Whose profile, if the folder has several or none
 out: null                 # Another folder for the updates, which leaves profiles= as it is

@@ -15,8 +15,9 @@ data: ???                 # A manifest, a folder or one audio file
 draft: null               # A Whisper checkpoint to write the words, which the model then times
 speaker: null             # Whose speech it all is, whatever its files and folders say
 out: ???                  # The file to write: .trn, .ctm or .jsonl with word times, .srt or .vtt
-format: null              # One of those five, if the name does not say, or manifest. Otherwise trn
+format: null              # One of those five, if the name does not say, or text or manifest. Otherwise trn
 grammar: null             # An ARPA or JSGF file. By default the model's own, or else a word loop
+words: null               # A file of names and terms to expect, one a line
 profiles: null            # The folder that `adaptkit adapt` wrote
 reject: false             # Give no words for speech outside the grammar
 vad: true                 # Give no words for sound with no voice in it

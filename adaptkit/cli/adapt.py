@@ -34,19 +34,15 @@ def adapt(
     recognizer = words.recognizer(
         model.open(), out / "guesses.txt", written if supervised else None
     )
-    aligner = Aligner(recognizer)
+    aligner, known = Aligner(recognizer, any_word=not words.skip_unknown), speech.profiles
     share = own_share(aligner.usable(written, words.skip_unknown) + bare, True)
     if supervised or model.draft:
-        own = share.filter(lambda utterance: supervised and utterance.words is not None)
-        bare = share.filter(lambda utterance: not supervised or utterance.words is None)
-        sentences, wider = labelled(model, recognizer, bare, speech.profiles)
-        share, recognizer, supervised = (
-            aligner.sentences(own) + sentences,
-            wider or recognizer,
-            True,
-        )
+        own = {utterance.id for utterance in share}
+        written, bare = (part.filter(lambda u: u.id in own) for part in (written, bare))
+        sentences, wider = labelled(model, recognizer, bare, known)
+        share, recognizer = aligner.sentences(written) + sentences, wider or recognizer
     with progress_lines():
-        made = method.adapt(recognizer, share, earlier, supervised=supervised)
+        made = method.adapt(recognizer, share, earlier, supervised=supervised or bool(model.draft))
     made = collected({name: _on_host(profile) for name, profile in made.items()}, corpus.speakers)
     if processes.rank():
         return {}

@@ -1,7 +1,7 @@
 """What ``draft=`` does for the commands that take it."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from adaptkit import processes
@@ -11,6 +11,7 @@ from adaptkit.data import Corpus
 from adaptkit.data.formats.entries import some
 from adaptkit.drafting import Draft, Drafter, Whisper, sure_sentences
 from adaptkit.errors import InputError
+from adaptkit.language.spoken.word_list import WordList
 from adaptkit.models import Profile
 from adaptkit.recognition import Recognizer
 
@@ -30,12 +31,18 @@ def drafted(
     recognizer: Recognizer,
     speech: Corpus,
     profiles: Mapping[str, Profile] | None = None,
+    refine: bool = False,
+    listed: Mapping[str, list[str]] | None = None,
 ) -> tuple[dict[str, Draft], Recognizer]:
     """The drafts, and the recogniser with their words."""
     if not speech:
         return {}, recognizer
-    whisper, language = _whisper(model)
-    drafter = Drafter(whisper, recognizer, language)
+    whisper, language = _whisper(model, listed or ())
+    if listed:  # The timing goes by how they sound.
+        widened = recognizer.model.adapted({})
+        widened.lexicon = WordList(listed, widened.lexicon).lexicon
+        recognizer = recognizer.using(widened)
+    drafter = Drafter(whisper, recognizer, language, refine)
     with progress_lines():
         drafts = drafter.draft(speech, profiles)
     _report(drafts)
@@ -71,10 +78,10 @@ def labelled(
     return sentences, recognizer
 
 
-def _whisper(model: ModelSettings) -> tuple[Whisper, str | None]:
+def _whisper(model: ModelSettings, words: Iterable[str] = ()) -> tuple[Whisper, str | None]:
     if model.draft is None:
         raise InputError("draft needs a path.")
-    whisper = Whisper(model.draft, processes.join(model.device))
+    whisper = Whisper(model.draft, processes.join(model.device), words=words)
     only_adapter = model.model and model.adapter and model.adapter not in whisper.languages
     return whisper, None if only_adapter else model.language
 

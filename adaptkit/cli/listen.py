@@ -47,6 +47,7 @@ def listen(
     with ExitStack() as stack:
         rate, pieces = _source(data, rate, stack)
         recognizer = search.apply(words.recognizer(model.open(), Path("guesses.txt")))
+        recognizer = recognizer.expecting(words.read_words())
         stream = method and method.stream(recognizer, profile or name)
         listener = recognizer.listen(rate, pause, name)
         listener.recognizer = stream.recognizer if stream else recognizer.adapted(profile)

@@ -10,12 +10,13 @@ from adaptkit.cli.settings import Record
 from adaptkit.data import Corpus, read_corpus
 from adaptkit.data.formats.entries import AUDIO_SUFFIXES, DEFAULT_SPEAKER, some
 from adaptkit.errors import InputError
-from adaptkit.language import Grammar, Letters, Lexicon, read_grammar, read_lexicon
+from adaptkit.language import Grammar, Letters, Lexicon, read_grammar, read_lexicon, read_word_list
 from adaptkit.language.lexicons.additions import extend_lexicon
-from adaptkit.language.lexicons.reading_aloud import Reader
+from adaptkit.language.spoken.reading_aloud import Reader
 from adaptkit.models import AcousticModel, Profile, load_profiles
 from adaptkit.models.storage import model_folder
 from adaptkit.recognition import Recognizer
+from adaptkit.text import fold, split_words
 
 logger = logging.getLogger(__name__)
 
@@ -58,6 +59,7 @@ class WordSettings(Record):
     """What may be said, and how it is pronounced."""
 
     grammar: Path | None = None
+    words: Path | None = None
     lexicon: Path | None = None
     extra_lexicon: Path | None = None
     guess_unknown: bool = False
@@ -67,23 +69,36 @@ class WordSettings(Record):
     def read_grammar(self) -> Grammar | None:
         return read_grammar(self.grammar, self.encoding) if self.grammar else None
 
+    def read_words(self) -> dict[str, list[str]]:
+        return read_word_list(self.words, self.encoding) if self.words else {}
+
     def read_lexicon(self) -> Lexicon | None:
         return read_lexicon(self.lexicon, self.encoding) if self.lexicon else None
 
     def recognizer(
-        self, model: AcousticModel, guesses: Path, transcribed: Corpus | None = None
+        self,
+        model: AcousticModel,
+        guesses: Path,
+        transcribed: Corpus | None = None,
+        exact: bool = False,
     ) -> Recognizer:
-        """Give the model these words, and save in ``guesses`` any that had to be guessed."""
+        """Give the model these words, and save in ``guesses`` any that had to be guessed.
+
+        If the transcripts are to be ``exact``, a word of theirs that cannot be guessed is an error.
+        """
         saved, grammar = model.lexicon, self.read_grammar()
         lexicon = self.read_lexicon() or saved
         if isinstance(lexicon, Letters) and not lexicon.alphabet:
             lexicon = saved if isinstance(saved, Letters) else Letters(model.units.lengths)
-        said = [word for u in Reader(lexicon).spoken(transcribed or ()) for word in u.words or ()]
+        reader, guessing = Reader(lexicon), self.guess_unknown
+        tokens = [token for u in (transcribed or ()) if guessing for token in reader(u)]
+        said = [token.label for token in tokens if token.is_unknown_word]
+        listed = grammar.words if grammar and guessing else ()
         model.lexicon = extend_lexicon(
             lexicon,
             self.extra_lexicon,
-            needed=said if self.guess_unknown and not self.skip_unknown else (),
-            wanted=[*said, *(grammar.words if grammar else ())] if self.guess_unknown else (),
+            needed=said if exact and not self.skip_unknown else (),
+            wanted=[*said, *(w for w in listed if not (lexicon.find(w) or reader.readings(w)))],
             save_as=None if processes.rank() else guesses,
             units=model.units.lengths,
             encoding=self.encoding,
@@ -91,11 +106,12 @@ class WordSettings(Record):
         recognizer = Recognizer(model, grammar)
         if transcribed is None and grammar is None and model.grammar and model.lexicon is not saved:
             added = {word for word in model.lexicon if not saved.find(word)}
-            if lacking := sorted(added.difference(recognizer.grammar.words)):
+            known = {fold(word) for text in self.read_words() for word in split_words(text)}
+            lacking = sorted(added.difference(recognizer.grammar.words))
+            if lacking := [word for word in lacking if fold(word) not in known]:
                 logger.warning(
                     "The model's default grammar lacks %s, which it will therefore never "
-                    "recognise. Give grammar=FILE, such as one that `adaptkit lm` makes from your "
-                    "own text.",
+                    "recognise. List them in a file, and give that as words=FILE.",
                     some(lacking),
                 )
         return recognizer

@@ -13,12 +13,18 @@ from adaptkit.files import files_read, refuse_overwriting
 WRITE_FILES = ("recognize", "score", "lm")
 
 
+def names_file(command: str, out: Path) -> bool:
+    """Whether ``out`` is a file, and not a folder."""
+    timed = out.suffix.lower() in (".srt", ".vtt", ".jsonl") and not out.is_dir()
+    return command in WRITE_FILES or (command == "align" and timed)
+
+
 def check_output(command: str, arguments: Mapping[str, Any]) -> None:
     """Refuse an ``out`` that is of the wrong kind, cannot be written, or is one of the inputs."""
     inputs = {key: value for key, value in arguments.items() if isinstance(value, Path)}
     if (out := inputs.pop("out", None)) is None:
         return
-    if command not in WRITE_FILES:
+    if not names_file(command, out):
         check_writable(out)
         remove_abandoned(out)
     elif out.is_dir():
@@ -27,6 +33,8 @@ def check_output(command: str, arguments: Mapping[str, Any]) -> None:
         raise InputError(f"Writing {out} would destroy a recording. Name another file.")
     elif out.is_file() or not out.exists():  # Anything else is a pipe or a device.
         check_writable(out.resolve().parent)
+        if command == "align" and out.suffix.lower() != ".jsonl":
+            del inputs["data"]  # It may be the subtitles to correct.
         for key, path in inputs.items():
             parts = ("*.json", "*.safetensors") if key in ("model", "profiles") else ()
             refuse_overwriting([out], [path, *(f for part in parts for f in path.glob(part))], key)

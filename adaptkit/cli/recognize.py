@@ -14,12 +14,13 @@ from adaptkit.cli.drafts import drafted
 from adaptkit.cli.loading import DataSettings, ModelSettings, SearchSettings, WordSettings
 from adaptkit.cli.outputs import refuse_inputs
 from adaptkit.cli.sharing import collected, own_share
-from adaptkit.data import Corpus, Interval, write_ctm, write_manifest, write_trn
+from adaptkit.cli.timed_files import guesses_beside, subtitle_paths, write_recordings
+from adaptkit.data import Corpus, write_ctm, write_manifest, write_trn
 from adaptkit.data.formats.entries import some
-from adaptkit.data.formats.timed_text import write_json_lines, write_subtitles
+from adaptkit.data.formats.timed_text import write_json_lines
 from adaptkit.drafting import Draft
 from adaptkit.errors import InputError
-from adaptkit.files import atomic_file, safe_names
+from adaptkit.files import atomic_file
 from adaptkit.recognition import Hypothesis
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ logger = logging.getLogger(__name__)
 Result = Hypothesis | Draft
 
 _SUFFIXES = ("trn", "ctm", "jsonl", "srt", "vtt")
-_FORMATS = (*_SUFFIXES, "manifest")
+_FORMATS = (*_SUFFIXES, "manifest", "text")
 
 
 def recognize(
@@ -58,13 +59,12 @@ def recognize(
         )
     if words.guess_unknown and words.grammar is None and not model.draft:
         logger.warning("guess_unknown does nothing without grammar=FILE, whose words it guesses.")
-    # Nothing can be written beside a pipe or a device, such as /dev/stdout.
-    streams = out.parent == Path("/dev") or (out.exists() and not out.is_file())
-    guesses = Path("guesses.txt") if streams else out.with_suffix(".guesses.txt")
-    recognizer = search.apply(words.recognizer(model.open(), guesses))
+    recognizer = search.apply(words.recognizer(model.open(), guesses_beside(out)))
+    listed = words.read_words()
+    recognizer = recognizer if model.draft else recognizer.expecting(listed)
     speech, lists_path = data.read(need_text=False), out.with_suffix(".nbest.jsonl")
     corpus, known = speech.corpus, speech.profiles
-    subtitles = _subtitle_paths(out, corpus, streams) if format in ("srt", "vtt") else {}
+    subtitles = subtitle_paths(out, corpus) if format in ("srt", "vtt") else {}
     written = list(dict.fromkeys(subtitles.values())) or [out]
     # Beside its recording, the last run's talk.txt is read as a transcript, which is not used.
     refuse_inputs(filter(is_edited, written + [lists_path] * bool(nbest)), corpus)
@@ -75,7 +75,7 @@ def recognize(
     rated = {"confidence": True} if format in ("ctm", "jsonl") else {}
     hypotheses: Mapping[str, Result]
     if model.draft:
-        hypotheses, _ = drafted(model, recognizer, share, known)
+        hypotheses, _ = drafted(model, recognizer, share, known, True, listed)
     elif method is None:
         hypotheses = recognizer.recognize(share, known, **rated)
     else:
@@ -84,7 +84,8 @@ def recognize(
     if processes.rank():
         return {}
     if subtitles:
-        _write_subtitles(subtitles, corpus, hypotheses, format == "vtt")
+        timed = {name: found.word_intervals for name, found in hypotheses.items()}
+        write_recordings(subtitles, corpus, timed, format == "vtt")
     else:
         with replacing(out):
             _write(out, format, corpus, hypotheses)
@@ -102,6 +103,9 @@ def recognize(
 def _write(out: Path, format: str, corpus: Corpus, hypotheses: Mapping[str, Result]) -> None:
     if format == "trn":
         write_trn(out, hypotheses)
+    elif format == "text":
+        with atomic_file(out) as temporary:
+            temporary.write_text("".join(f"{each}\n" for each in hypotheses.values()), "utf-8")
     elif format == "manifest":
         write_manifest(Corpus(replace(u, words=tuple(hypotheses[u.id])) for u in corpus), out)
     else:
@@ -111,32 +115,6 @@ def _write(out: Path, format: str, corpus: Corpus, hypotheses: Mapping[str, Resu
             write_ctm(out, timed)
         else:
             write_json_lines(out, timed, gaps)
-
-
-def _subtitle_paths(out: Path, corpus: Corpus, streams: bool) -> dict[str, Path]:
-    """By id. The segments of a recording share a file, which is named after the first."""
-    firsts: dict[object, str] = {}
-    owners = {u.id: firsts.setdefault(getattr(u.audio, "path", u.id), u.id) for u in corpus}
-    if len(firsts) == 1 or streams:
-        return dict.fromkeys(owners, out)
-    names = safe_names(firsts.values())
-    return {key: out.with_suffix(f".{names[first]}{out.suffix}") for key, first in owners.items()}
-
-
-def _write_subtitles(
-    paths: Mapping[str, Path], corpus: Corpus, hypotheses: Mapping[str, Result], web: bool
-) -> None:
-    recordings: dict[tuple[Path, object], list[Interval]] = {}
-    for utterance in corpus:
-        name, audio = utterance.id, utterance.audio
-        start = getattr(audio, "start", 0) or 0.0
-        recordings.setdefault((paths[name], getattr(audio, "path", name)), []).extend(
-            Interval(word.label, start + word.start_seconds, start + word.end_seconds)
-            for word in hypotheses[name].word_intervals
-        )
-    for (path, _), words in recordings.items():
-        with replacing(path):
-            write_subtitles(path, words, web)
 
 
 def _write_lists(path: Path, lists: Mapping[str, Sequence[Hypothesis]]) -> None:

@@ -20,7 +20,7 @@ def separate_output(config: DictConfig, job: HydraConf) -> None:
     if config.get("out") is None or OmegaConf.is_interpolation(config, "out"):
         return
     out, number = Path(str(config.out)), str(job.job.num)
-    is_file = job.job.config_name in outputs.WRITE_FILES
+    is_file = outputs.names_file(str(job.job.config_name), out)
     config.out = str(out.with_suffix(f".{number}{out.suffix}") if is_file else out / number)
 
 

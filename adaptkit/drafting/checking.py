@@ -2,6 +2,7 @@
 
 import math
 import re
+from bisect import bisect
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import accumulate, groupby
@@ -12,8 +13,8 @@ import numpy as np
 
 from adaptkit.data import Interval, Utterance
 from adaptkit.drafting.whisper import Word
-from adaptkit.language.lexicons.reading_aloud import Reader
 from adaptkit.recognition import Alignment
+from adaptkit.recognition.tracing import runs
 from adaptkit.text import split_words
 
 # Words that the model cannot find are kept if Whisper is this sure of them, on average, and there
@@ -51,14 +52,14 @@ def is_sure(words: Sequence[Word]) -> bool:
     return bool(words) and fmean(word.log_probability for word in words) >= _SURE
 
 
-def checked(words: Sequence[Word], said: Utterance, alignment: Alignment, read: Reader) -> Checked:
+def checked(words: Sequence[Word], said: Utterance, alignment: Alignment) -> Checked:
     """Given the alignment of ``said``, which is from :func:`saying`."""
     if alignment.verdict in ("mismatch", "failed") and words and not is_sure(words):
         return Checked([None] * len(words), [Interval("", 0, said.audio.seconds)])
-    owners = [n for n, word in enumerate(words) for _ in read(saying(said, [word]))]
-    found = zip(alignment.places, alignment.hypothesis.word_intervals, strict=True)
+    ends = list(accumulate(len(_plain(word)) + 1 for word in words))
+    found = zip(alignment.tokens, alignment.hypothesis.word_intervals, strict=True)
     intervals: list[Interval | None] = [None] * len(words)
-    for place, group in groupby(found, lambda pair: owners[pair[0]]):
+    for place, group in groupby(found, lambda pair: bisect(ends, pair[0].written.start)):
         parts = [interval for _, interval in group]
         confidence = min(part.confidence or 0.0 for part in parts)
         times = parts[0].start_seconds, parts[-1].end_seconds
@@ -84,18 +85,18 @@ def middles(words: Sequence[Word], found: Checked, seconds: float) -> list[float
 
 
 def _plain(word: Word) -> str:
-    """Brackets would make a tag of it, which fits any sound."""
-    return re.sub(r"[<>\[\]{}]", " ", word.text)
+    """Brackets would make a tag of it, which fits any sound, and a colon a speaker's label."""
+    return re.sub(r"[<>\[\]{}()*]|:$", " ", word.text)
 
 
 def _holes(
     intervals: Sequence[Interval | None], seconds: float
 ) -> list[tuple[int, int, float, float]]:
     """Each run of words with no times, and the times between which it lies."""
-    edges = np.flatnonzero(np.diff([each is None for each in intervals], prepend=0, append=0))
+    missing = np.array([each is None for each in intervals])
     ends = [0.0, *(each.end_seconds if each else 0.0 for each in intervals)]
     starts = [*(each.start_seconds if each else 0.0 for each in intervals), seconds]
-    return [(a, b, ends[a], starts[b]) for a, b in edges.reshape(-1, 2).tolist()]
+    return [(a, b, ends[a], starts[b]) for a, b in runs(missing) if missing[a]]
 
 
 def _spread(words: Sequence[Word], start: float, stop: float) -> list[Interval]:

@@ -14,7 +14,7 @@ from adaptkit.drafting.whisper import SAMPLE_RATE, Whisper, Word
 from adaptkit.drafting.windows import Piece, Window, language_of, packed, pieces_of, written
 from adaptkit.features.vad import has_voice
 from adaptkit.language.lexicons.guessing import guess
-from adaptkit.language.lexicons.reading_aloud import Reader
+from adaptkit.language.spoken.reading_aloud import Reader
 from adaptkit.progress import track
 from adaptkit.recognition import Aligner, Alignment, Recognizer
 from adaptkit.recognition.alignment import GAP_LABEL
@@ -67,6 +67,7 @@ class Drafter:
         recognizer: Gives the model and ``vad``. Its grammar is not used.
         language: A code such as ``fr``, or an English name. By default it is detected, once for
             each call.
+        refine: As for an :class:`Aligner`. Drafts that only serve as transcripts need none.
 
     Attributes:
         recognizer: Its lexicon gains guesses for the drafts' unknown words. The one that was given
@@ -74,9 +75,13 @@ class Drafter:
     """
 
     def __init__(
-        self, whisper: Whisper, recognizer: Recognizer, language: str | None = None
+        self,
+        whisper: Whisper,
+        recognizer: Recognizer,
+        language: str | None = None,
+        refine: bool = True,
     ) -> None:
-        self.whisper, self.recognizer = whisper, recognizer
+        self.whisper, self.recognizer, self._refine = whisper, recognizer, refine
         self._read = Reader(recognizer.model.lexicon)
         self.language = language and whisper.code(language)
 
@@ -118,7 +123,9 @@ class Drafter:
         """Gives the share of the words that the lexicon lacked."""
         model = self.recognizer.model
         tokens = [token for words in texts for token in self._read(saying(_NOTHING, words))]
-        if unknown := [token.label for token in tokens if token.is_unknown_word]:
+        if unknown := [
+            t.label for t in tokens if t.is_unread and not any(map(str.isnumeric, t.label))
+        ]:
             model = shallow_copy(model)
             model.lexicon = model.lexicon.updated(guess(model.lexicon, unknown).entries)
             self.recognizer, self._read = self.recognizer.using(model), Reader(model.lexicon)
@@ -127,11 +134,11 @@ class Drafter:
     def _aligned(
         self, windows: Sequence[Window], texts: Sequence[list[Word]], profiles: Profiles | None
     ) -> list[tuple[Piece, list[Word], Alignment]]:
-        aligner = Aligner(self.recognizer, any_word=True)
+        aligner = Aligner(self.recognizer, any_word=True, refine=self._refine)
         rough = Aligner(self.recognizer, any_word=True, refine=False)
         parts: list[tuple[Piece, list[Word]]] = []
         for window, words in track(list(zip(windows, texts, strict=True)), "Dividing"):
-            parts += zip(window, _divided(rough, self._read, window, words), strict=True)
+            parts += zip(window, _divided(rough, window, words), strict=True)
         found = aligner.align((saying(piece.utterance, words) for piece, words in parts), profiles)
         return [(*part, each) for part, each in zip(parts, found.values(), strict=True)]
 
@@ -150,7 +157,7 @@ class Drafter:
             draft.dropped += [word.text for word in words]
             yield piece
             return
-        intervals, gaps = checked(words, said, alignment, self._read)
+        intervals, gaps = checked(words, said, alignment)
         draft.word_intervals += [_moved(each, piece.start_seconds) for each in intervals if each]
         draft.dropped += [w.text for w, each in zip(words, intervals, strict=True) if not each]
         draft.sentences += alignment.sentences()
@@ -166,14 +173,14 @@ class Drafter:
 _NOTHING = Utterance("", AudioArray([0.0], SAMPLE_RATE), "")
 
 
-def _divided(aligner: Aligner, read: Reader, window: Window, words: list[Word]) -> list[list[Word]]:
+def _divided(aligner: Aligner, window: Window, words: list[Word]) -> list[list[Word]]:
     """Each piece's own words."""
     if len(window) == 1 or not words:
         return [words] * len(window)
     said = saying(replace(_NOTHING, audio=AudioArray(window.samples(), SAMPLE_RATE)), words)
     (alignment,) = aligner.align([said]).values()
     certain = [word._replace(log_probability=0.0) for word in words]
-    found = checked(certain, said, alignment, read)
+    found = checked(certain, said, alignment)
     parts: list[list[Word]] = [[] for _ in window]
     for word, seconds in zip(words, middles(words, found, said.audio.seconds), strict=True):
         parts[bisect(window.cuts, seconds)].append(word)

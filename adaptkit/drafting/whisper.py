@@ -3,7 +3,7 @@
 import hashlib
 import json
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -13,12 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from adaptkit.caching import CacheWriter
 from adaptkit.data.formats.entries import some
 from adaptkit.data.sound.audio import digest
 from adaptkit.devices import checked_device
 from adaptkit.drafting.decoding import Prompt, greedy
 from adaptkit.errors import InputError
-from adaptkit.files import atomic_file, cache_folder
+from adaptkit.files import cache_folder
 from adaptkit.hub import Checkpoint, whisper_languages
 from adaptkit.models.precision import has_fast_precision, in_precision
 
@@ -44,6 +45,7 @@ class Whisper:
     Args:
         checkpoint: ``OWNER/NAME``, with ``@REVISION`` if wanted, or a folder.
         precision: As for a CTC checkpoint. By default ``fast``, where that is quicker.
+        words: Names and terms to expect. It is prompted with as many as it has room for.
 
     Attributes:
         languages: The codes of those that it knows.
@@ -56,6 +58,7 @@ class Whisper:
         checkpoint: str | Path,
         device: torch.device | str = "cpu",
         precision: str | None = None,
+        words: Iterable[str] = (),
     ) -> None:
         self.checkpoint, self.device = Checkpoint.find(checkpoint), checked_device(device)
         if (kind := self.checkpoint.config.get("model_type")) != "whisper":
@@ -74,7 +77,7 @@ class Whisper:
         self.languages = tuple(self._codes) or ("en",)
         self.window_seconds = self._settings["max_source_positions"] / 50
         self.batch_size = _CPU_WINDOWS if on_cpu else _GPU_WINDOWS
-        self._writable = True
+        self._expected, self._writer = tuple(words), CacheWriter("Drafts")
 
     def code(self, language: str) -> str:
         """Of a language that is given by its code or by its English name."""
@@ -109,7 +112,7 @@ class Whisper:
     def _write(self, windows: Sequence[np.ndarray], language: str) -> list[list[Word]]:
         task = [self._codes[language], self._token("transcribe")] if self._codes else []
         prompt = Prompt(
-            [self._token("startoftranscript"), *task, self._token("notimestamps")],
+            [*self._earlier, self._token("startoftranscript"), *task, self._token("notimestamps")],
             self._token("endoftext"),
             self._settings.get("suppress_tokens") or [],
             self._settings["max_target_positions"],
@@ -142,7 +145,7 @@ class Whisper:
         return self._tokenizer.convert_tokens_to_ids(f"<|{name}|>")
 
     def _cached(self, work: Callable[..., list], windows: Sequence[np.ndarray], *more: str) -> list:
-        facts = _VERSION, self._identity, self._precision, work.__name__, more
+        facts = _VERSION, self._identity, self._precision, work.__name__, more, *self._expected
         folder = cache_folder() / "drafts" / digest(*facts)[:16]
         paths = [folder / hashlib.sha256(samples.tobytes()).hexdigest()[:32] for samples in windows]
         results = {}
@@ -154,20 +157,27 @@ class Whisper:
         }:
             for path, result in zip(new, work(list(new.values()), *more), strict=True):
                 results[path] = result
-                self._keep(path, result)
+                self._writer.write(path, json.dumps(result).encode())
         return [results[path] for path in paths]
 
-    def _keep(self, path: Path, result: list) -> None:
-        try:
-            with atomic_file(path) as temporary:
-                temporary.write_text(json.dumps(result))
-        except (OSError, InputError) as error:
-            if self._writable:
+    @cached_property
+    def _earlier(self) -> list[int]:
+        """The expected words, as what was said before. They may fill half of the decoder."""
+        room, tokens = self._settings["max_target_positions"] // 2 - 1, list[int]()
+        for count, text in enumerate(self._expected):
+            more = self._tokenizer.encode(
+                f"{',' * bool(tokens)} {text}", add_special_tokens=False, split_special_tokens=True
+            )
+            if len(tokens) + len(more) >= room:
                 logger.warning(
-                    "Drafts are not being cached; set ADAPTKIT_CACHE to a writable folder. %s",
-                    error,
+                    "Whisper has room for only the first %d of the %d listed words.",
+                    count,
+                    len(self._expected),
                 )
-            self._writable = False
+                break
+            tokens += more
+        stop = self._tokenizer.encode(".", add_special_tokens=False) if tokens else []
+        return [self._token("startofprev"), *tokens, *stop] if tokens else []
 
     @cached_property
     def _identity(self) -> object:

@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from adaptkit.caching import CacheWriter
 from adaptkit.data.sound.audio import digest
 from adaptkit.errors import InputError
 from adaptkit.features.extractor import FeatureExtractor
-from adaptkit.files import atomic_file, cache_folder
+from adaptkit.files import cache_folder
 
 logger = logging.getLogger(__name__)
 
@@ -38,7 +39,7 @@ class FeatureCache:
         except ValueError:
             raise InputError(f"{_LIMIT} must be a number, not {os.environ[_LIMIT]!r}.") from None
         self._width = front_end.static_size
-        self._writable = self._limit > 0
+        self._writer = CacheWriter("Features", self._limit > 0)
 
     def read(self, key: str) -> Tensor | None:
         """Return the entry on the CPU, or ``None`` if it is absent or damaged."""
@@ -57,17 +58,10 @@ class FeatureCache:
 
     def write(self, key: str, static: Tensor) -> None:
         """Store an entry, or warn once and carry on without storing."""
-        if not self._writable:
+        if not self._writer.enabled:
             return
         path, body = self._path(key), static.cpu().numpy().astype("<f4").tobytes()
-        try:
-            with atomic_file(path) as temporary:
-                temporary.write_bytes(_checksum(body) + body)
-        except (OSError, InputError) as error:
-            self._writable = False
-            logger.warning(
-                "Features are not being cached; set ADAPTKIT_CACHE to a writable folder. %s", error
-            )
+        self._writer.write(path, _checksum(body), body)
         # The entry's name throws the die, so that short jobs share this work with no tally.
         if int(path.name[:8], 16) / 16**8 < _CHECKS * len(body) / self._limit:
             self._trim()
@@ -82,7 +76,7 @@ class FeatureCache:
                 with suppress(OSError):
                     path.unlink()
         if sum(size for _, size, path in entries if self._folder in path.parents) > self._limit:
-            self._writable = False
+            self._writer.enabled = False
             logger.warning("These features outgrow the cache. Raise %s to keep them all.", _LIMIT)
 
     def _path(self, key: str) -> Path:

@@ -27,6 +27,22 @@ _VOWEL_FRAMES, _VOWEL_PEAK, _LOUD_ALLOWANCE = 5, 0.22, 0.15
 # that lie within the third of the loudest. All are in dB, and were chosen on FSDD.
 _SYLLABLE_RISE, _SYLLABLE_CHANGE, _SYLLABLE_DEPTH = 14, 5.8, 30
 _SYLLABLE_BANDS_HZ, _SYLLABLE_FRAMES = np.array([100, 400, 800, 1300, 2000, 2800, 3700]), 4
+# In steady sound, no band of any window rises by so many dB over that band's background.
+_STEADY_DB, _STEADY_WINDOW_SECONDS = 7.5, 0.064
+_STEADY_BANDS_HZ = np.array([150, 500, 1000, 1700, 2600, 3800])
+
+
+def is_steady(samples: np.ndarray, sample_rate: int, seconds: float) -> bool:
+    """Whether the last so many seconds are only the background. It costs next to nothing."""
+    size = round(_STEADY_WINDOW_SECONDS * sample_rate)
+    if len(samples) < seconds * sample_rate or sample_rate < 2 * _STEADY_BANDS_HZ[-1]:
+        return False
+    windows = samples[len(samples) % size :].reshape(-1, size) * np.hanning(size).astype(np.float32)
+    power = torch.fft.rfft(torch.from_numpy(windows)).abs().square().numpy()
+    bands = np.add.reduceat(power, _STEADY_BANDS_HZ * size // sample_rate, axis=1)
+    background = np.sort(bands, axis=0)[int(_BACKGROUND_SHARE * len(bands))]
+    newest = bands[-round(seconds / _STEADY_WINDOW_SECONDS) :]
+    return bool((newest <= 10 ** (_STEADY_DB / 10) * background + 1e-9).all())
 
 
 def has_voice(

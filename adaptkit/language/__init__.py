@@ -8,6 +8,7 @@ from adaptkit.language.lexicons.letters import Letters
 from adaptkit.language.lexicons.lexicon import Lexicon, check_vocabulary, read_lexicon
 from adaptkit.language.ngrams.estimation import estimate_arpa
 from adaptkit.language.ngrams.ngram import NGram
+from adaptkit.language.spoken.word_list import read_word_list
 from adaptkit.language.units import Units
 from adaptkit.moved import moved_attributes
 
@@ -24,6 +25,7 @@ __all__ = [
     "guess_pronunciations",
     "read_grammar",
     "read_lexicon",
+    "read_word_list",
 ]
 
 __getattr__ = moved_attributes(__name__)

@@ -10,9 +10,11 @@ import numpy as np
 import torch
 
 from adaptkit.data import Corpus, Utterance
+from adaptkit.data.formats.entries import some
 from adaptkit.data.sound.pieces import Recording
 from adaptkit.language import check_vocabulary
-from adaptkit.language.lexicons.reading_aloud import Reader, Token
+from adaptkit.language.lexicons.lexicon import LISTED_WORDS
+from adaptkit.language.spoken.reading_aloud import Reader, Token
 from adaptkit.progress import track
 from adaptkit.recognition.alignment import Alignment
 from adaptkit.recognition.anchors import Cut, choose_cuts, find_anchors
@@ -34,8 +36,9 @@ _SURE_WORDS = 3
 class Aligner:
     """Finds each transcript's words, speech that it lacks, and words that were not spoken.
 
-    Numerals and abbreviations are read aloud, and a tag such as ``[laughter]`` stands for any
-    sound. Memory is bounded, and time grows as the recordings' length.
+    Numerals and abbreviations are read aloud, and a tag such as ``<unk>`` stands for any sound.
+    Labels and stage directions take time only where they are heard. Memory is bounded, and time
+    grows as the recordings' length.
 
     Args:
         recognizer: Gives the model and its weights. Its grammar is not used.
@@ -92,17 +95,22 @@ class Aligner:
         """Speech to adapt on. A long utterance, or one with more than plain words, is cut up."""
         corpus = Corpus(utterances)
         plain = {
-            u.id
-            for u in corpus
-            if u.audio.seconds <= 2 * _WINDOW_SECONDS
-            and all((token.label,) in token.readings for token in self._tokens(u))
+            u.id for u in corpus if u.audio.seconds <= 2 * _WINDOW_SECONDS and self._is_plain(u)
         }
         found = self._on_frames(corpus.filter(lambda u: u.id not in plain))
         for name, alignment in found.items():
             if alignment.verdict != "ok":
                 logger.warning("%s: %s. What does not fit is left out.", name, alignment.reason)
+        warn_of_unread(found.values(), "are left out")
         return Corpus(
             part for u in corpus for part in ([u] if u.id in plain else found[u.id].sentences())
+        )
+
+    def _is_plain(self, utterance: Utterance) -> bool:
+        """Whether its words are the lexicon's, and are all to be said."""
+        tokens = self._tokens(utterance)
+        return len(tokens) == len(utterance.words or ()) and all(
+            (token.label,) in token.readings and not token.is_optional for token in tokens
         )
 
     def _is_short(self, utterance: Utterance) -> bool:
@@ -159,6 +167,17 @@ class Aligner:
                 token = max(token, whole.words[-1].token + 1) if whole.words else token
                 frame = end.frame if last else frame + len(kept)
         return whole
+
+
+def warn_of_unread(alignments: Iterable[Alignment], fate: str) -> None:
+    if words := list(dict.fromkeys(word for each in alignments for word in each.unread)):
+        logger.warning(
+            "The lexicon lacks %d word(s), which %s: %s. Have them guessed with "
+            "guess_unknown=true, or add them with extra_lexicon=FILE.",
+            len(words),
+            fate,
+            some(words, LISTED_WORDS),
+        )
 
 
 def _refined(found: Alignment) -> Alignment:

@@ -1,7 +1,7 @@
 """What aligning one recording found, and whether to believe it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import NamedTuple, Self
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from adaptkit.data import Corpus, Interval
 from adaptkit.data.sound.pieces import Recording
-from adaptkit.language.lexicons.reading_aloud import Token
+from adaptkit.language.spoken.reading_aloud import Token
 from adaptkit.recognition.decoder import Decoder
 from adaptkit.recognition.fit import goodness
 from adaptkit.recognition.hypothesis import Hypothesis
@@ -44,6 +44,7 @@ class Alignment:
         verdict: ``ok``; ``partial`` with gaps or unspoken tokens; ``mismatch`` if the transcript
             seems to be another recording's; or ``failed`` if there is no alignment at all.
         reason: Why the verdict is not ``ok``.
+        tokens: What each word of the ``hypothesis`` is in the transcript.
     """
 
     hypothesis: Hypothesis
@@ -54,6 +55,7 @@ class Alignment:
     reason: str
     _recording: Recording = field(repr=False)
     _trace: Trace = field(repr=False)
+    tokens: tuple[Token, ...] = field(default=(), repr=False)
 
     @classmethod
     def of(
@@ -65,19 +67,21 @@ class Alignment:
         margins = frames["margin"][frames["speech"] & (frames["column"] >= 0)].astype(np.float64)
         uncovered = int((frames["speech"] & frames["gap"]).sum())
         skipped = sum(len(run.labels) for run in unspoken)
+        count = sum(not token.is_optional for token in tokens)
         wrong = uncovered + skipped * _TOKEN_SECONDS / hop
         doubt = max(margins.sum() + wrong * _WRONG_MARGIN, 0) / max(len(margins) + wrong, 1)
         reasons = [f"{uncovered * hop:.1f} s of speech are not in the transcript"] * bool(gaps)
-        reasons += [f"{skipped} of {len(tokens)} words are not spoken"] * bool(skipped)
+        reasons += [f"{skipped} of {count} words are not spoken"] * bool(skipped)
         verdict = "partial" if reasons else "ok"
         # A transcript of a small part of the speech is right, and so is a text of which little
         # is read. Only if neither accounts for the other are the few matches chance.
-        strangers = uncovered > len(margins) and 2 * skipped > len(tokens)
-        if strangers or margins.sum() > len(margins) or skipped == len(tokens) > 0:
+        strangers = uncovered > len(margins) and 2 * skipped > count
+        if strangers or margins.sum() > len(margins) or skipped == count > 0:
             verdict, reasons = "mismatch", ["the transcript does not fit the speech"]
         reason = "" if verdict == "ok" else ", and ".join(reasons)
         score = float(0.5**doubt)
-        return cls(hypothesis, gaps, unspoken, score, verdict, reason, recording, trace)
+        found = tuple(tokens[n] for n in dict.fromkeys(word.token for word in trace.words))
+        return cls(hypothesis, gaps, unspoken, score, verdict, reason, recording, trace, found)
 
     @property
     def word_intervals(self) -> list[Interval]:
@@ -86,9 +90,15 @@ class Alignment:
         return sorted(intervals, key=lambda interval: interval.start_seconds)
 
     @property
-    def places(self) -> list[int]:
-        """Which of the transcript's tokens each word of the ``hypothesis`` is."""
-        return list(dict.fromkeys(word.token for word in self._trace.words))
+    def written_intervals(self) -> list[Interval]:
+        """The tokens with the transcript's own capitals and punctuation."""
+        pairs = zip(self.hypothesis.word_intervals, self.tokens, strict=True)
+        return [replace(word, label=token.written.text) for word, token in pairs]
+
+    @property
+    def unread(self) -> list[str]:
+        """The words that were matched with any sound, since nothing tells how they are said."""
+        return [token.label for token in self.tokens if token.is_unread]
 
     def sentences(self) -> Corpus:
         """Short parts of the recording with just the words that they hold, to train or adapt on."""
@@ -154,8 +164,8 @@ def _gaps(trace: Trace, hop: float) -> tuple[Interval, ...]:
 def _unspoken(words: Sequence[Said], tokens: Sequence[Token], hop: float) -> tuple[Unspoken, ...]:
     passages, following, frame = [], 0, 0
     for token, _, _, end in [*words, Said(len(tokens), "", 0, 0)]:
-        if token > following:
-            labels = tuple(skipped.label for skipped in tokens[following:token])
-            passages.append(Unspoken(following, labels, round(frame * hop, 6)))
+        if places := [n for n in range(following, token) if not tokens[n].is_optional]:
+            labels = tuple(tokens[n].label for n in places)
+            passages.append(Unspoken(places[0], labels, round(frame * hop, 6)))
         following, frame = token + 1, end
     return tuple(passages)

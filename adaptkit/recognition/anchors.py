@@ -12,8 +12,8 @@ from typing import NamedTuple
 from rapidfuzz.distance import LCSseq
 
 from adaptkit.data.sound.pieces import Recording
-from adaptkit.language.lexicons.reading_aloud import Token
 from adaptkit.language.ngrams.estimation import estimate_ngram
+from adaptkit.language.spoken.reading_aloud import Token
 from adaptkit.progress import track
 from adaptkit.recognition.recognizer import Recognizer
 
@@ -37,7 +37,10 @@ def find_anchors(
 ) -> list[Cut]:
     """A cut in the middle of each run of words that was heard as it is written, in order."""
     written = [
-        (word, n) for n, token in enumerate(tokens) for r in token.readings[:1] for word in r
+        (word, n)
+        for n, token in enumerate(tokens)
+        if token.readings and not token.is_optional
+        for word in token.readings[0]
     ]
     words = [word for word, _ in written]
     vocabulary = sorted(set(words))

@@ -3,7 +3,7 @@
 import copy
 import logging
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -16,8 +16,10 @@ from adaptkit.devices import batch_frames, checked_device
 from adaptkit.errors import InputError
 from adaptkit.features import Batch, FeatureLoader
 from adaptkit.features.bandwidth import BandCheck
-from adaptkit.language import Grammar, NGram
+from adaptkit.language import Grammar, Lexicon, NGram
 from adaptkit.language.graphs.compiler import WordGraph, spelled_by
+from adaptkit.language.spoken.phrases import with_phrases_of
+from adaptkit.language.spoken.word_list import Listed, WordList
 from adaptkit.models import AcousticModel, DecodingWeights, Profile
 from adaptkit.models.durations import mean_durations
 from adaptkit.recognition.confidence import (
@@ -55,6 +57,8 @@ class Decoder(GraphBuilding):
     # Only copies differ from these.
     _rating, _exact = False, False
     _kept: dict[str, Lattice] | None = None
+    _spellings: Mapping[tuple[str, ...], str] | None = None
+    _unlisted: "tuple[Lexicon, Grammar | None, Compiled] | None" = None
 
     def __init__(
         self,
@@ -71,7 +75,9 @@ class Decoder(GraphBuilding):
         self.model = model if device is None else model.to(checked_device(device))
         self.weights, self.beam = weights or model.weights, beam
         self.max_tokens, self.reject, self.vad = max_tokens, reject, vad
-        self._grammar = grammar and spelled_by(grammar, model.lexicon, model.units)
+        if grammar:
+            self.model = _with_lexicon(self.model, with_phrases_of(grammar, model.lexicon))
+        self._grammar = grammar and spelled_by(grammar, self.model.lexicon, model.units)
         self._compiled, self.check_band = Compiled(self.model), BandCheck(model.front_end)
 
     def _with(self, **changes: Any) -> Self:
@@ -88,6 +94,39 @@ class Decoder(GraphBuilding):
     def adapted(self, profile: Profile | None) -> Self:
         """This recogniser for one speaker."""
         return self if profile is None else self.using(profile.apply(self.model))
+
+    def expecting(self, words: Listed) -> Self:
+        """This recogniser with names, terms or phrases to expect, in place of any earlier list.
+
+        They come out as they are written here. A large vocabulary's graph is not built again.
+
+        Args:
+            words: They need no pronunciations. A mapping adds how some sound, in words or units.
+        """
+        unlisted = self._unlisted or (self.model.lexicon, self._grammar, self._compiled)
+        lexicon, grammar, compiled = unlisted
+        plain = self._with(
+            model=_with_lexicon(self.model, lexicon),
+            _grammar=grammar,
+            _compiled=compiled,
+            _unlisted=None,
+            _spellings=None,
+        )
+        if not words or not (listed := WordList(words, lexicon)).words:
+            return plain
+        model, weights = _with_lexicon(self.model, listed.lexicon), self.weights
+        gain = -weights.insertion_penalty / (weights.language or 1)
+        wider = listed.added_to(plain.grammar, model.units.is_ctc, gain)
+        earlier = plain.first_pass if isinstance(plain.grammar, NGram) else None
+        ready = earlier.with_words(wider, model) if earlier and isinstance(wider, NGram) else None
+        spellings = listed.spellings(plain.grammar)
+        return self._with(
+            model=model,
+            _grammar=wider,
+            _compiled=Compiled(model, ready),
+            _unlisted=unlisted,
+            _spellings=spellings,
+        )
 
     def rescoring(self) -> Self:
         """A recogniser that searches each utterance in full once, and after that only its lattice.
@@ -165,7 +204,10 @@ class Decoder(GraphBuilding):
                 )
             if screen:
                 found[row] = self._screened(found[row], utterance, scores, scored)
-        return found
+        return [self._respelt(each) for each in found] if screen else found
+
+    def _respelt(self, found: Hypothesis) -> Hypothesis:
+        return found.respelt(self._spellings) if self._spellings else found
 
     def _rated(
         self, found: Hypothesis, emissions: Tensor, lattice: Lattice | None, aligned: bool
@@ -347,6 +389,7 @@ class Decoder(GraphBuilding):
             [size for size in sizes for _ in range(count)],
             self.model,
         )
+        flat = list(map(self._respelt, flat))
         return [flat[first : first + count] for first in range(0, len(flat), count)]
 
 
@@ -360,6 +403,13 @@ def transcript(utterance: Utterance) -> tuple[str, ...]:
     if utterance.words is None:
         raise InputError(f"{utterance.origin or utterance.id}: the transcript is missing.")
     return utterance.words
+
+
+def _with_lexicon(model: AcousticModel, lexicon: Lexicon) -> AcousticModel:
+    if lexicon is not model.lexicon:
+        model = model.adapted({})
+        model.lexicon = lexicon
+    return model
 
 
 def _too_large(words: WordGraph, frames: int) -> bool:

@@ -25,7 +25,7 @@ _TIE = 1e-4
 class Compiled:
     """The graphs of a model's words so far. Adaptation changes neither the words nor the units."""
 
-    def __init__(self, model: AcousticModel) -> None:
+    def __init__(self, model: AcousticModel, ready: FirstPass | None = None) -> None:
         model = model.adapted({})  # It keeps the words that it has now.
         build = partial(
             compile_grammar, lexicon=model.lexicon, units=model.units, usage=model.usage
@@ -36,7 +36,13 @@ class Compiled:
             )
         )
         self.grammar = lru_cache(1)(build)
-        self.first_pass = lru_cache(1)(partial(FirstPass.beyond, model=model))
+        self.first_pass = lru_cache(1)(
+            lambda states, grammar: (
+                ready
+                if ready and grammar is ready.language_model
+                else FirstPass.beyond(states, grammar, model)
+            )
+        )
         self.transcript = TranscriptCache(lambda said: build(Grammar.sequence(said)))
         self.others = lru_cache(1)(
             lambda grammar: TranscriptCache(lambda said: build(grammar.without(said)))

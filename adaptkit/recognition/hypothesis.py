@@ -15,6 +15,9 @@ from adaptkit.language.units import SPELT_BY_SOUND, Units
 from adaptkit.models import AcousticModel
 from adaptkit.recognition.spikes import letter_edges, letter_spans
 from adaptkit.search import Paths
+from adaptkit.text import fold
+
+_LONGEST_RUN = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +122,21 @@ class Hypothesis(Sequence[str]):
             rejected="" if kept else reason,
         )
 
+    def respelt(self, spellings: Mapping[tuple[str, ...], str]) -> Self:
+        """With one word for each longest run that is a key here, in lower case."""
+        keys, runs, first = tuple(map(fold, self.words)), [], 0
+        while first < len(keys):
+            ends = range(min(first + _LONGEST_RUN, len(keys)), first, -1)
+            end = next((end for end in ends if keys[first:end] in spellings), first + 1)
+            runs.append((first, first := end))
+        rated = self.confidences
+        return replace(
+            self,
+            words=tuple(spellings.get(keys[a:b], self.words[a]) for a, b in runs),
+            spans=tuple((self.spans[a][0], self.spans[b - 1][1]) for a, b in runs),
+            confidences=rated and tuple(min(rated[a:b]) for a, b in runs),
+        )
+
     def _interval(self, label: str, first: int, end: int, confidence: float | None) -> Interval:
         starts, ends = self._edges if self._units.is_ctc else (self._corrected, self._corrected)
         frames = starts.get(first, first), ends.get(end, end)
@@ -163,9 +181,9 @@ def read_paths(
     model: AcousticModel,
 ) -> list[Hypothesis]:
     """One hypothesis for each row of ``paths``, given its graph and its number of frames."""
-    columns, durations, entries = (
+    columns, durations, entries, states = (
         part.cpu().numpy().astype(np.int32)
-        for part in (paths.columns, paths.durations, paths.arcs[..., -1])
+        for part in (paths.columns, paths.durations, paths.arcs[..., -1], paths.states)
     )
     hypotheses, units = [], model.units
     for row, (score, graph, size) in enumerate(
@@ -174,8 +192,10 @@ def read_paths(
         entered = entries[row, :size]
         labels = np.where(entered >= 0, graph.graph.labels.numpy()[entered], -1)
         starts = np.flatnonzero(labels >= 0)
-        # A word lasts until the next word, the next silence or the end.
-        breaks = (labels >= 0) | (columns[row, :size] >= units.num_speech_columns)
+        # A word lasts until the next word, the next silence that is not its own, or the end.
+        pauses = np.flatnonzero(columns[row, :size] >= units.num_speech_columns)
+        breaks = labels >= 0
+        breaks[pauses[graph.state_words[states[row, pauses]] < 0]] = True
         stops = np.flatnonzero(np.append(breaks, True))
         ends = stops[np.searchsorted(stops, starts, side="right")]
         spans = tuple(zip(starts.tolist(), ends.tolist(), strict=True))

@@ -9,13 +9,13 @@ import numpy as np
 from torch import Tensor
 
 from adaptkit.devices import release_freed_memory
-from adaptkit.language import Arc, Grammar, NGram, Units
+from adaptkit.language import Arc, Grammar, NGram
 from adaptkit.language.graphs.compiler import WordGraph, compile_grammar
-from adaptkit.language.graphs.prefix_tree import compile_tree
 from adaptkit.models import AcousticModel, DecodingWeights
 from adaptkit.recognition.hypothesis import Hypothesis
 from adaptkit.recognition.spikes import without_idle_frames
 from adaptkit.recognition.timing import StringTimer
+from adaptkit.recognition.word_tree import WordTree
 from adaptkit.search import tree
 from adaptkit.search.automaton import Automaton
 from adaptkit.search.tree.following import Follower
@@ -38,19 +38,25 @@ _LAST_UNIT_SECONDS = 0.3
 class FirstPass:
     """Searches a prefix tree of the vocabulary, with the language model kept apart from it."""
 
-    def __init__(self, language_model: NGram, model: AcousticModel) -> None:
+    def __init__(
+        self, language_model: NGram, model: AcousticModel, words: WordTree | None = None
+    ) -> None:
         self.language_model, self.front_end = language_model, model.front_end
         lexicon, units, usage = model.lexicon, model.units, model.usage
         self._units = units
         self.timer = StringTimer(lexicon, units) if units.is_ctc and usage is None else None
         self.compile = partial(compile_grammar, lexicon=lexicon, units=units, usage=usage)
-        # A copy of the units takes its memory of so many contexts with it when it goes.
-        graph, entries = compile_tree(language_model.vocabulary, lexicon, Units(**units.to_dict()))
+        self._words = words or WordTree.of(language_model, lexicon, units)
+        self._search = tree.TreeSearch.ready(*self._words[:2], units.positions)
+        self._entries = self._words.entries.astype(np.float32)
         release_freed_memory()
-        self._search = tree.TreeSearch(graph, language_model.automaton, units.positions)
-        self._entries = entries[self._search.arcs].astype(np.float32)
-        del graph
-        release_freed_memory()
+
+    def with_words(self, wider: NGram, model: AcousticModel) -> Self:
+        """The pass for ``language_model.with_words``. Only the new words are laid out."""
+        first = len(self.language_model.vocabulary)
+        return type(self)(
+            wider, model, self._words.with_words(wider, first, model.lexicon, model.units)
+        )
 
     @classmethod
     def beyond(cls, states: int, grammar: Grammar, model: AcousticModel) -> Self | None:
@@ -221,14 +227,9 @@ def _as_language_model(grammar: Grammar) -> NGram | None:
     """The grammar as a back-off model, if it is an n-gram model or a word loop."""
     if isinstance(grammar, NGram):
         return grammar
-    arcs = [arc for arc in grammar.arcs if arc.word is not None]
-    returns = [arc for arc in grammar.arcs if arc.word is None]
-    if (
-        (grammar.start, grammar.num_nodes, returns) != (0, 2, [Arc(1, 0, None, 0.0)])
-        or any(arc[:2] != (0, 1) for arc in arcs)
-        or 1 not in grammar.finals
-    ):
+    if not grammar.is_loop:
         return None
+    arcs = [arc for arc in grammar.arcs if arc.word is not None]
     automaton = Automaton(
         start=0,
         offsets=np.array([0, len(arcs), len(arcs)], np.int32),

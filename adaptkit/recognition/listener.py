@@ -12,7 +12,7 @@ from adaptkit.data import AudioArray, Interval, Utterance
 from adaptkit.data.sound.sample_buffer import SampleBuffer
 from adaptkit.errors import InputError
 from adaptkit.features import Batch
-from adaptkit.features.vad import has_voice
+from adaptkit.features.vad import has_voice, is_steady
 from adaptkit.models.emissions import Pace
 from adaptkit.recognition.decoder import Decoder
 from adaptkit.recognition.filler import free_paths
@@ -118,7 +118,7 @@ class Listener:
         self._guess: Guess | None = None
         self._start, self._now, self._step = 0, 0, self._most_step
         self._shown: tuple[str, ...] | None = None
-        self._voiced = self._finished = False
+        self._voiced = self._finished = self._resting = False
         self._odd_byte = b""
 
     @torch.no_grad()
@@ -158,14 +158,29 @@ class Listener:
             if step < self._step and not last:
                 break
             self._now += step
-            self._score(step + self._unsettled)
-            results += self._decide()
+            results += self._advance(step)
             self._samples.forget(
                 (self._start - max(self._history, self._frames(_RECENT_SECONDS))) * self._hop
             )
         if last and self._speech[: self._now - self._start].any():
             results += self._conclude(self._now - self._start)
         return results
+
+    def _advance(self, step: int) -> list[Heard]:
+        """The model rests while there is only background, and then hears the kept margin."""
+        size, rested = self._now - self._start, self._resting
+        self._resting = self.recognizer.vad and not self._voiced and self._is_steady(step)
+        if not self._resting:
+            self._score(size if rested else step + self._unsettled)
+            return self._decide()
+        self._speech[:size], self._step = False, self._most_step
+        self._drop(max(size - self._frames(_MARGIN_SECONDS), 0))
+        return []
+
+    def _is_steady(self, step: int) -> bool:
+        samples = self._sound(self._now - self._frames(_RECENT_SECONDS), self._now)
+        seconds = max(step, self._pause) * self._hop_seconds + _MARGIN_SECONDS
+        return is_steady(samples, self._rate, seconds)
 
     def _score(self, frames: int) -> None:
         """Score the newest frames, and tell speech from silence."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from adaptkit.language.graphs.compiler import WordGraph
-from adaptkit.language.units import UNKNOWN_WORD
+from adaptkit.language.units import SPELT_BY_SOUND
 from adaptkit.models.durations import mean_durations
 from adaptkit.recognition.decoder import Decoder
 from adaptkit.recognition.hypothesis import read_paths, with_letters
@@ -29,7 +29,7 @@ def start_guessing(decoder: Decoder, log_emissions: Tensor) -> Guess:
         means = mean_durations(*decoder.model.log_durations())
         follow = first_pass.follow(log_emissions, means, weights, _BEAM_SHARE * beam, tokens)
         # Only the final search spells a word that the language model lacks.
-        return lambda *frames: tuple("…" if w == UNKNOWN_WORD else w for w in follow(*frames))
+        return lambda *frames: tuple("…" if w in SPELT_BY_SOUND else w for w in follow(*frames))
     graph = _open_ended(decoder.compiled).weighted(weights.language, weights.insertion_penalty)
     table, tails = (part.cpu() for part in decoder.log_durations())
     limit = decoder.recognition_beam(graph)

@@ -31,7 +31,8 @@ class Recognizer(Decoder):
     give them the batch's :meth:`lattices`.
 
     Args:
-        model: It is used as it is, not copied.
+        model: It is used as it is, unless the grammar has numerals or the like, which a copy of it
+            gets entries for.
         grammar: By default the model's own. If it has none, any of its words may follow any other.
         weights: By default the model's own.
         beam: By default recognition is exact unless the graph or the utterance is very large.

@@ -44,7 +44,9 @@ class StringTimer:
         return hypothesis_of(words, score + language, spans, columns, durations, model)
 
     def _states_of(self, word: str) -> np.ndarray:
-        """A word with several pronunciations has none."""
+        """A word with several pronunciations has none, and nor has a phrase of several words."""
+        if len(self._lexicon.phrases.get(word, [()])[0]) > 1:
+            return np.zeros(0, np.int32)
         (spelling, *others), blank = self._lexicon[word], self._units.ctc.blank
         letters = list(map(self._units.ctc_column, spelling))
         if spelling[0] in SPELT_BY_SOUND:

@@ -11,7 +11,7 @@ from torch.nn import functional
 from adaptkit.errors import InputError
 from adaptkit.features import Batch
 from adaptkit.language.graphs.transcripts import GAP, Costs, compile_transcript
-from adaptkit.language.lexicons.reading_aloud import Token
+from adaptkit.language.spoken.reading_aloud import Token
 from adaptkit.recognition.decoder import Decoder
 from adaptkit.recognition.filler import filler_cost, free_paths
 from adaptkit.recognition.fit import PathFit
@@ -19,6 +19,7 @@ from adaptkit.search import viterbi
 
 # In seconds of the filler. A word that is said badly, or hardly at all, should still be aligned.
 _COSTS, _LEAST_FILLER_SECONDS = Costs(gap=0.15, skip=0.4, skipped=0.0075), 0.08
+_OPTIONAL_SECONDS = 0.06
 
 FRAME = np.dtype(
     [
@@ -74,8 +75,8 @@ def trace(
     table, tails = functional.pad(table, (0, 0, 0, 1)), functional.pad(tails, (0, 1))
     costs = None if strict else Costs(*(cost * seconds / hop for seconds in _COSTS))
     parts = model.lexicon, model.units, model.usage, recognizer.weights.language, costs, open_ended
-    least = model.front_end.frames(_LEAST_FILLER_SECONDS)
-    compiled = [compile_transcript(tokens, *parts, least) for tokens in transcripts]
+    least, optional = model.front_end.frames(_LEAST_FILLER_SECONDS), cost * _OPTIONAL_SECONDS / hop
+    compiled = [compile_transcript(tokens, *parts, least, optional) for tokens in transcripts]
     paths = viterbi(
         emissions, [words.graph for words, _ in compiled], lengths, table, log_tails=tails
     )

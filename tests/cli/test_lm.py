@@ -9,12 +9,13 @@ LINES = ["turn the light on", "turn the fan off", "the light", "turn on the fan"
 
 
 def test_the_printed_perplexity_is_that_of_the_tenth_line(adaptkit):
-    Path("all, v2.txt").write_text("\n".join(LINES))
-    Path("rest.txt").write_text("\n".join(LINES[:9] + LINES[10:]))
+    lines = ["turn the fan off" if n % 10 == 9 else LINES[n % 7] for n in range(500)]
+    Path("all, v2.txt").write_text("\n".join(lines))
+    Path("rest.txt").write_text("\n".join(line for n, line in enumerate(lines) if n % 10 != 9))
     printed = adaptkit("lm", data="all, v2.txt", out="all.arpa.gz")
     adaptkit("lm", data="rest.txt", out="new/rest.arpa")
-    perplexity = math.exp(-read_grammar("new/rest.arpa").log_probability(LINES[9].split()) / 5)
-    assert f"perplexity: {perplexity:.2f}," in printed and "42 words in 12 line" in printed
+    perplexity = math.exp(-read_grammar("new/rest.arpa").log_probability(lines[9].split()) / 5)
+    assert f"perplexity: {perplexity:.2f}," in printed and "in 500 line" in printed
     assert read_grammar("all.arpa.gz").log_probability(["fan", "turn"]) > -math.inf
 
 
@@ -47,3 +48,15 @@ def test_mistakes_are_named(adaptkit, text, settings, message):
     Path("a.txt").write_bytes(text)
     assert message in adaptkit("lm", status=1, **{"data": "a.txt", "out": "a.arpa"} | settings)
     assert list(Path().iterdir()) == [Path("a.txt")] and Path("a.txt").read_bytes() == text
+
+
+def test_a_little_text_gets_no_perplexity_and_a_small_share_of_a_mixture(adaptkit):
+    Path("general.txt").write_text("\n".join(LINES))
+    Path("mine.srt").write_text("1\n00:00:01,000 --> 00:00:02,000\nANNA: Turn <i>21</i> on\n")
+    Path("more.dic").write_text("Zoë Z OW IY\n")
+    assert "perplexity" not in adaptkit("lm", data="general.txt", out="general.arpa")
+    printed = adaptkit(
+        "lm", data="mine.srt", out="a.arpa", base="general.arpa", extra_lexicon="more.dic"
+    )
+    assert "weight 0.001" in printed and "perplexity" not in printed
+    assert set(read_grammar("a.arpa").words) == {"21", "Zoë", *" ".join(LINES).split()}

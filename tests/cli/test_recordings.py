@@ -123,7 +123,8 @@ def test_a_textgrid_of_two_speakers_comes_back_as_one(adaptkit, files, digits):
     adaptkit("align", model=files / "model", data="talks", out="grids")
     (path,) = Path("grids").glob("*.TextGrid")
     grid = textgrid.openTextgrid(str(path), False)
-    assert grid.tierNames == ("Li - words", "Li - phones", "Zoë - words", "Zoë - phones")
+    assert grid.tierNames[:4] == ("Li - words", "Li - phones", "Zoë - words", "Zoë - phones")
+    assert grid.tierNames[4:] == ("Li - written", "Zoë - written")
     assert (path.stem, grid.maxTimestamp) == ("a", pytest.approx(start))
     pairs = zip(speech[1::2], tiers["Zoë"], strict=True)
     truth = [

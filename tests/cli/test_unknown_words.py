@@ -47,11 +47,19 @@ def test_train_names_the_option_and_takes_corrections_back(adaptkit, folder):
 
 
 @pytest.mark.parametrize("command", ["align", "adapt"])
-def test_transcripts_are_guessed_before_any_is_skipped(adaptkit, folder, command):
+def test_what_cannot_be_guessed_is_named_and_stops_nothing(adaptkit, folder, command):
     common = {"model": folder / "model", "data": folder / "odd.csv", "guess_unknown": "true"}
-    assert "десять" in adaptkit(command, **common, out="o", status=1)
-    assert "Skipping 1 of 3" in adaptkit(command, **common, out="o", skip_unknown="true")
+    assert "lacks 1 word(s)" in (printed := adaptkit(command, **common, out="o"))
+    assert "десять" in printed and "Skipping" not in printed
     assert read_lexicon("o/guesses.txt").to_dict() == {"ten": [list("ten")]}
+
+
+def test_an_unknown_word_is_any_sound_unless_it_is_skipped_or_all_must_be_exact(adaptkit, folder):
+    common = {"model": folder / "model", "data": folder / "odd.csv", "out": "o"}
+    assert "any sound: ten, десять" in adaptkit("align", **common)
+    assert Path("o/verdicts.csv").read_text().count(",десять\n") == 1
+    assert "Skipping 1 of 3" in adaptkit("align", **common, skip_unknown="true")
+    assert "guess_unknown=true" in adaptkit("align", **common, strict="true", status=1)
 
 
 def test_an_extra_entry_corrects_a_guess_in_the_model(adaptkit, folder):
@@ -65,9 +73,9 @@ def test_an_extra_entry_corrects_a_guess_in_the_model(adaptkit, folder):
 
 
 def test_a_grammars_words_are_guessed_or_left_out(adaptkit, folder):
-    Path("g.gram").write_text("#JSGF V1.0;\ngrammar g;\npublic <a> = (ten | 10)+;\n")
+    Path("g.gram").write_text("#JSGF V1.0;\ngrammar g;\npublic <a> = (ten | ٪10)+;\n")
     common = {"model": folder / "model", "data": folder / "odd.csv", "grammar": "g.gram"}
-    assert "10: a numeral" in adaptkit("recognize", **common, out="a.trn", guess_unknown="true")
+    assert "٪10: a numeral" in adaptkit("recognize", **common, out="a.trn", guess_unknown="true")
     assert {word for words in read_transcripts("a.trn").values() for word in words} == {"ten"}
     adaptkit("adapt", **common, out="p", supervised="false", guess_unknown="true", method="map")
     assert list(read_lexicon("a.guesses.txt")) == list(read_lexicon("p/guesses.txt")) == ["ten"]

@@ -21,7 +21,7 @@ def run(adaptkit, files, digits, monkeypatch):  # noqa: F811
     write_manifest(speech[:1] + (replace(each, words=None) for each in speech[1:]), "a.csv")
 
     def call(command, *texts, **settings):
-        monkeypatch.setattr(drafts, "Whisper", lambda *_: Script(*texts))
+        monkeypatch.setattr(drafts, "Whisper", lambda *_, words: Script(*texts))
         given = {"model": files / "model", "data": "a.csv", "draft": "any/whisper"} | settings
         return adaptkit(command, **given)
 

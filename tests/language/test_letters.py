@@ -4,7 +4,7 @@ import pytest
 
 from adaptkit import Utterance
 from adaptkit.language import Letters
-from adaptkit.language.lexicons.reading_aloud import Reader
+from adaptkit.language.spoken.reading_aloud import Reader
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from adaptkit import score
 from adaptkit.data import AudioArray, Corpus, Utterance
 from adaptkit.errors import InputError
 from adaptkit.language import Lexicon, check_vocabulary, read_lexicon
-from adaptkit.language.lexicons.reading_aloud import Reader
+from adaptkit.language.spoken.reading_aloud import Reader
 from adaptkit.text import split_words
 
 
@@ -55,7 +55,7 @@ def test_an_exact_entry_wins_before_punctuation_is_trimmed(read):
     said = Utterance("u", None, "s", 'Get "’em," [laughter]. A. , a, !sil (dogs\') em?')
     words = ["get", "'em", "[laughter]", "A.", "a", "!SIL", "dogs'", "em"]
     assert list(map(lexicon.find, check_vocabulary(Corpus([said]), lexicon)[0].words)) == words
-    assert [token.label for token in Reader(lexicon)(said)] == words
+    assert [token.label for token in Reader(lexicon)(said) if token.readings] == words
     assert score(Corpus([said]), {"u": words}).errors == 0
 
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from adaptkit.data.corpus import duplicate_id
-from adaptkit.data.formats import librispeech, textgrids, whisper_json
+from adaptkit.data.formats import librispeech, subtitles, textgrids, whisper_json
 from adaptkit.data.formats.channels import parse_channels
 from adaptkit.data.formats.commands import Decoding, parse_command, within
 from adaptkit.data.formats.entries import (
@@ -149,6 +149,18 @@ def read_audio_file(path: Path, speaker: str, encoding: str | None) -> list[Entr
     return [Entry(str(transcript), path, text, speaker)]
 
 
+def with_subtitles(entry: Entry, encoding: str | None) -> Entry:
+    """A whole recording that has no transcript takes any subtitles of its name."""
+    if entry.text is not None or not entry.path or entry.origin != str(entry.path):
+        return entry
+    if (path := next(filter(is_file, _beside(entry.path, subtitles.SUFFIXES)), None)) is None:
+        return entry
+    try:
+        return replace(entry, origin=str(path), text=subtitles.read_subtitles(path, encoding))
+    except InputError as error:
+        return replace(entry, origin=str(path), text="", problem=str(error))
+
+
 def _transcript_beside(audio: Path) -> Path | None:
     return next(filter(is_file, _beside(audio, _TRANSCRIPT_SUFFIXES)), None)
 
@@ -161,7 +173,10 @@ def audio_beside(path: Path) -> Path:
     """The recording that a file of this name describes. It may not exist."""
     names = (path.with_suffix(form) for s in AUDIO_SUFFIXES for form in (s, s.upper()))
     whole = [path.with_suffix("")] * (Path(path.stem).suffix.lower() in AUDIO_SUFFIXES)
-    return next(filter(is_file, [*whole, *names]), path.with_suffix(".wav"))
+    found = next(filter(is_file, [*whole, *names]), None)
+    if found is None and re.fullmatch(r"\.[a-z]{2,3}(-\w{2,4})?", Path(path.stem).suffix):
+        found = audio_beside(path.with_suffix(""))  # Subtitles name their language: talk.en.srt.
+    return found if found and is_file(found) else path.with_suffix(".wav")
 
 
 def read_speaker_folders(root: Path, files: list[Path], encoding: str | None) -> list[Entry]:

@@ -24,6 +24,7 @@ from adaptkit.data.formats.entries import (
 from adaptkit.data.formats.lhotse import is_lhotse, read_lhotse
 from adaptkit.data.formats.manifests import json_records, read_json, read_table
 from adaptkit.data.formats.stm import read_stm
+from adaptkit.data.formats.subtitles import read_subtitles
 from adaptkit.data.formats.textgrids import read_textgrid
 from adaptkit.data.formats.trn import read_trn
 from adaptkit.data.formats.whisper_json import read_whisper_json
@@ -67,7 +68,8 @@ def read_corpus(
     Args:
         path: A CSV, TSV, JSON Lines or Lhotse manifest, an STM file, a Kaldi data folder, a
             Sphinx ``.fileids`` file, a folder of speakers, a folder of LibriSpeech, Common Voice,
-            LJSpeech or Hugging Face, or one audio file, TextGrid or JSON file of Whisper's.
+            LJSpeech or Hugging Face, or one audio file, TextGrid, file of subtitles or JSON file of
+            Whisper's.
         need_text: Whether an utterance without a transcript is an error.
         encoding: The code page of any text file that is not Unicode.
         speaker: Whose speech it all is, whatever the files say.
@@ -164,6 +166,9 @@ def _entries(path: Path, encoding: str | None, need_audio: bool, need_text: bool
         )
     elif suffix == ".json" and (text := read_whisper_json(path, encoding)) is not None:
         entries = [Entry(str(path), layouts.audio_beside(path), text, path.resolve().parent.name)]
+    elif suffix in (".srt", ".vtt"):
+        text = read_subtitles(path, encoding)
+        entries = [Entry(str(path), layouts.audio_beside(path), text, path.resolve().parent.name)]
     elif suffix == ".stm":
         entries = read_stm(path, encoding)
     elif suffix in (".xlsx", ".xls", ".ods", ".numbers"):
@@ -178,6 +183,7 @@ def _entries(path: Path, encoding: str | None, need_audio: bool, need_text: bool
             )
     entries = with_ids(entries)  # First, so that scoring gives the same ids without the audio.
     if need_text:
+        entries = [layouts.with_subtitles(entry, encoding) for entry in entries]
         entries = _without_fillers(entries, path, scoring=not need_audio)
     if not need_audio:
         return entries
@@ -263,8 +269,8 @@ def _require_text(entries: list[Entry]) -> None:
     if lacking := [entry for entry in entries if entry.text is None]:
         raise MissingTranscriptError(
             f"{lacking[0].origin}: there is no transcript for {some([e.id for e in lacking])}. "
-            "Give one in a 'text' column, in a transcript file, or in a .lab, .txt or .TextGrid "
-            "file beside the audio."
+            "Give one in a 'text' column, in a transcript file, or in a .lab, .txt, .srt, .vtt or "
+            ".TextGrid file beside the audio."
         )
 
 

@@ -19,7 +19,7 @@ _DATUM = re.compile(
     r'"(?P<string>(?:[^"]|"")*+)"|(?<![^\s=])(?P<number>[-+]?\d+\.?\d*(?:[eE][-+]?\d{1,2})?)(?!\S)'
     r'|![^\n]*|(?P<unclosed>")'
 )
-_NOT_SPEECH = re.compile(r"(.* - )?phones?|notes?|comments?", re.I)
+_NOT_SPEECH = re.compile(r"(.* - )?(phones?|written)|notes?|comments?", re.I)
 _WORDS = re.compile(r"(?:(.*) - )?words?", re.I)
 _UTTERANCES = re.compile(r"(?:(.*) - )?(?:utterances?|sentences?|text|transcript(?:ion)?s?)", re.I)
 _GAP = "<untranscribed>"

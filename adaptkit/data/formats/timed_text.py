@@ -3,8 +3,8 @@
 import html
 import json
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import accumulate
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import accumulate, compress
 from pathlib import Path
 
 from adaptkit.data.corpus import Interval
@@ -31,12 +31,18 @@ def write_json_lines(
     path: str | Path,
     results: Mapping[str, Sequence[Interval]],
     gaps: Mapping[str, Sequence[Interval]] | None = None,
+    unread: Mapping[str, Sequence[bool]] | None = None,
 ) -> None:
-    """Write one object for each id, with ``id``, ``text``, ``words`` and any ``untranscribed``."""
+    """Write one object for each id, with ``id``, ``text``, ``words`` and any ``untranscribed``.
+
+    ``unread`` marks the words that were matched with any sound.
+    """
     with atomic_file(path) as temporary, temporary.open("w", encoding="utf-8") as file:
         for name, words in results.items():
-            text = " ".join(word.label for word in words)
-            row: dict[str, object] = {"id": name, "text": text, "words": word_rows(words)}
+            text, rows = " ".join(word.label for word in words), word_rows(words)
+            for word in compress(rows, (unread or {}).get(name, ())):
+                word["unread"] = True
+            row: dict[str, object] = {"id": name, "text": text, "words": rows}
             if marked := (gaps or {}).get(name):
                 row["untranscribed"] = [[gap.start_seconds, gap.end_seconds] for gap in marked]
             print(json.dumps(row, ensure_ascii=False), file=file)
@@ -44,14 +50,26 @@ def write_json_lines(
 
 def write_subtitles(path: str | Path, words: Sequence[Interval], web: bool) -> None:
     """Write one recording's words as SRT, or with ``web`` as WebVTT."""
-    blocks = ["WEBVTT\n\n"] if web else []
-    for number, cue in enumerate(_cues(sorted(words, key=lambda word: word.start_seconds)), 1):
-        times = " --> ".join(_clock(t, web) for t in (cue[0].start_seconds, cue[-1].end_seconds))
-        text = _wrapped([word.label for word in cue])
-        text = html.escape(text, quote=False) if web else text.translate(_SRT_PLAIN)
-        blocks.append(f"{number}\n{times}\n{text}\n\n")
+    cues = [
+        (cue[0].start_seconds, cue[-1].end_seconds, escaped(_wrapped([w.label for w in cue]), web))
+        for cue in _cues(sorted(words, key=lambda word: word.start_seconds))
+    ]
     with atomic_file(path) as temporary:
-        temporary.write_text("".join(blocks), encoding="utf-8")
+        temporary.write_text(cue_file(cues, web), encoding="utf-8")
+
+
+def cue_file(cues: Iterable[tuple[float, float, str]], web: bool) -> str:
+    """Of each cue's times and its text, which may have markup."""
+    blocks = (
+        f"{number}\n{clock(start, web)} --> {clock(end, web)}\n{text}\n\n"
+        for number, (start, end, text) in enumerate(cues, 1)
+    )
+    return "WEBVTT\n\n" * web + "".join(blocks)
+
+
+def escaped(text: str, web: bool) -> str:
+    """So that no player takes it for markup."""
+    return html.escape(text, quote=False) if web else text.translate(_SRT_PLAIN)
 
 
 def _cues(words: Sequence[Interval]) -> Iterator[Sequence[Interval]]:
@@ -97,7 +115,7 @@ def _wrapped(labels: Sequence[str]) -> str:
     return f"{' '.join(labels[:count])}\n{' '.join(labels[count:])}"
 
 
-def _clock(seconds: float, web: bool) -> str:
+def clock(seconds: float, web: bool) -> str:
     whole, thousandths = divmod(round(1000 * seconds), 1000)
-    clock = f"{whole // 3600:02}:{whole // 60 % 60:02}:{whole % 60:02}"
-    return f"{clock}{'.' if web else ','}{thousandths:03}"
+    time = f"{whole // 3600:02}:{whole // 60 % 60:02}:{whole % 60:02}"
+    return f"{time}{'.' if web else ','}{thousandths:03}"

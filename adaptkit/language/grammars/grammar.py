@@ -98,6 +98,28 @@ class Grammar:
             seen, steps = seen | fresh, steps + len(self.arcs)
         return True
 
+    @property
+    def is_loop(self) -> bool:
+        """Whether it has the form that :meth:`loop` gives."""
+        returns = [arc for arc in self.arcs if arc.word is None]
+        shape = (self.start, self.num_nodes, returns) == (0, 2, [Arc(1, 0, None, 0.0)])
+        return shape and 1 in self.finals and all(a[:2] == (0, 1) for a in self.arcs if a.word)
+
+    def followers(self, word: str) -> Iterable[str]:
+        """The words that may come next after it. Of an n-gram model, those of its bigrams."""
+        arriving, leaving = self._words_at_nodes
+        nodes = self._follow_epsilons(dict.fromkeys(arriving[word], 0.0))
+        return dict.fromkeys(following for node in nodes for following in leaving[node])
+
+    @cached_property
+    def _words_at_nodes(self) -> tuple[dict[str, list[int]], dict[int, list[str]]]:
+        arriving, leaving = defaultdict(list), defaultdict(list)
+        for source, target, word, _ in self.arcs:
+            if word is not None:
+                arriving[word].append(target)
+                leaving[source].append(word)
+        return arriving, leaving
+
     def log_probability(self, words: Iterable[str]) -> float:
         """Weigh a sentence by its best path; ``-inf`` if the grammar does not accept it."""
         scores = self._follow_epsilons({self.start: 0.0})

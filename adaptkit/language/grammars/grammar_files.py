@@ -15,9 +15,15 @@ from adaptkit.language.grammars.open_vocabulary import AnyWords
 from adaptkit.language.graphs.compiler import spelled_by
 from adaptkit.language.lexicons.letters import Letters
 from adaptkit.language.lexicons.lexicon import Lexicon
-from adaptkit.language.ngrams.arpa import DATA_MARKER, read_arpa, warn
+from adaptkit.language.ngrams.arpa import DATA_MARKER, arpa_tables, read_arpa, warn
 from adaptkit.language.ngrams.ngram_cache import NGramCache
-from adaptkit.language.ngrams.sphinx_trie import SIGNATURE, is_sphinx_trie, read_sphinx_trie
+from adaptkit.language.ngrams.ngram_tables import NGramTable
+from adaptkit.language.ngrams.sphinx_trie import (
+    SIGNATURE,
+    is_sphinx_trie,
+    read_sphinx_trie,
+    sphinx_tables,
+)
 from adaptkit.language.units import Units
 
 _JSGF = re.compile(r"#JSGF|<[^<>\s]+>\s*=", re.I)
@@ -78,6 +84,19 @@ def read_grammar(path: str | Path, encoding: str | None = None, max_depth: int =
         f"{path} is neither an ARPA model ('\\data\\', then 'ngram 1=COUNT') nor a JSGF grammar "
         "('#JSGF V1.0;', then rules such as 'public <answer> = yes | no;')."
     )
+
+
+def read_tables(
+    path: str | Path, encoding: str | None = None
+) -> tuple[list[str], list[NGramTable]]:
+    """A language model as its file lists it: the word of each label, and the n-grams."""
+    if names_english(path):
+        path = english_file(LANGUAGE_MODEL)
+    if is_sphinx_trie(Path(path)):
+        return sphinx_tables(Path(path))
+    with closing(read_blocks(path, encoding, _BINARY_MODELS)) as raw_blocks:
+        blocks = (unicodedata.normalize("NFC", block) for block in raw_blocks)
+        return arpa_tables(_up_to_arpa_header(blocks, path), blocks, str(path))
 
 
 def default_grammar(name: str | Path | None, lexicon: Lexicon, units: Units) -> Grammar:

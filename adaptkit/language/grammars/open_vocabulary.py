@@ -26,7 +26,7 @@ class AnyWords(Grammar):
 
 
 class OpenNGram(NGram):
-    """An n-gram model whose last label is any word that it lacks."""
+    """An n-gram model with a label for any word that it lacks."""
 
     @classmethod
     def of(cls, closed: NGram) -> "OpenNGram":
@@ -46,5 +46,16 @@ class OpenNGram(NGram):
         )
         return cls([*closed.vocabulary, UNKNOWN_WORD], automaton)
 
+    @classmethod
+    def of_any_words(cls, log_weight: float) -> "OpenNGram":
+        """:class:`AnyWords` as a model that words can be added to."""
+        wholes = (np.array(values, np.int32) for values in ([0, 1], [0], [0], [-1]))
+        offsets, labels, targets, back_offs = wholes
+        weights, nothing = np.array([log_weight], np.float32), np.zeros(1, np.float32)
+        return cls(
+            [ANY_WORD], Automaton(0, offsets, labels, weights, targets, back_offs, nothing, nothing)
+        )
+
     def log_probability(self, words: Iterable[str]) -> float:
-        return super().log_probability(w if w in self._labels else UNKNOWN_WORD for w in words)
+        other = ANY_WORD if ANY_WORD in self._labels else UNKNOWN_WORD
+        return super().log_probability(w if w in self._labels else other for w in words)

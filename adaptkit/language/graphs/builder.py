@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Self
 
 import numpy as np
@@ -28,7 +29,7 @@ class WordGraph:
     Attributes:
         graph: An arc that begins a word is labelled with the word's index in ``words``.
         words: In the lexicon's spelling.
-        state_words: ``(S,)``, the index of each state's word, or -1 for silence.
+        state_words: ``(S,)``, the index of each state's word, or -1 for silence between words.
         chains: The first state and the pronunciation of each copy of a word.
     """
 
@@ -78,6 +79,13 @@ class GraphBuilder:
         for right in self.rights[node]:
             self.link(source, self.junction(node, BOUNDARY, right))
 
+    def jump(self, source: int, target: int, weight: float = 0.0) -> None:
+        """From one node of the grammar to another, with no word."""
+        for left, right in product(self.lefts[source], self.rights[target]):
+            self.link(
+                self.junction(source, left, right), self.junction(target, left, right), weight
+            )
+
     def add_chain(self, columns: Sequence[int], word: int) -> tuple[int, int]:
         """Add states that follow one another. Gives the first and the last."""
         self.columns += columns
@@ -85,10 +93,18 @@ class GraphBuilder:
         self.owners.append(word)
         return len(self.columns) - len(columns), len(self.columns) - 1
 
-    def add_word(self, word: int, spelling: Pronunciation, arcs: list[Arc], *usage: float) -> None:
+    def add_word(
+        self,
+        word: int,
+        spelling: Pronunciation,
+        arcs: list[Arc],
+        *usage: float,
+        begins: bool = True,
+    ) -> None:
         """Add one pronunciation for arcs that all lead to the same node.
 
         ``usage`` has the weights of this variant, of going on after it, and of a pause after it.
+        A later part of a phrase ``begins`` no word.
         """
         variant, onward, pause = usage
         units, node = self.units, arcs[0].target
@@ -100,7 +116,12 @@ class GraphBuilder:
         for source, _, _, weight in arcs:
             for left in self.lefts[source]:
                 for head in heads[left]:
-                    self.link(self.junction(source, left, first), head, weight + variant, word)
+                    self.link(
+                        self.junction(source, left, first),
+                        head,
+                        weight + variant,
+                        word if begins else -1,
+                    )
         for tail, right in tails:
             ending = onward if right != BOUNDARY else pause * units.cross_word
             self.link(tail, self.junction(node, last, right), ending)
@@ -139,9 +160,9 @@ class GraphBuilder:
                 heads[left].append(copies[copy][0])
         return heads, [(last, right) for (_, after), (_, last) in copies.items() for right in after]
 
-    def add_pause(self, node: int) -> None:
+    def add_pause(self, node: int, word: int = -1) -> None:
         for columns in self.units.silence_columns:
-            first, last = self.add_chain(columns, -1)
+            first, last = self.add_chain(columns, word)
             self.leave(node, first)
             self.enter(last, node)
 

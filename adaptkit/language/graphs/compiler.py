@@ -2,6 +2,7 @@
 
 import logging
 from collections import defaultdict
+from collections.abc import Mapping
 
 from adaptkit.errors import InputError
 from adaptkit.language.grammars.grammar import Arc, Grammar, trimmed
@@ -74,23 +75,49 @@ def compile_grammar(
     pauses = dict.fromkeys([grammar.start, *(target for _, target in copies)])
     sizes = {word: sum(len(units.columns(p)) for p in lexicon[word]) for word in numbers}
     check_size(sum(sizes[word] for word, _ in copies) + len(pauses) * sum(units.silences))
-    graph = builder_for(grammar, lexicon, units)
-    lefts, rights = graph.lefts, graph.rights
+    parts, inner = _parts(copies, lexicon, grammar.num_nodes)
+    jumps = [arc for arc in grammar.arcs if arc.word is None]
+    spoken = grammar
+    if not numbers.keys().isdisjoint(lexicon.phrases):
+        arcs = (*jumps, *(arc for _, own, _ in parts for arc in own))
+        spoken = Grammar(grammar.num_nodes + len(inner), grammar.start, arcs, {})
+    graph = builder_for(spoken, lexicon, units)
     graph.enter(Graph.START, grammar.start)
     for node, weight in grammar.finals.items():
         graph.leave(node, Graph.END, weight)
-    for (word, _), arcs in copies.items():
-        for spelling in lexicon[word]:
+    for written, own, begins in parts:
+        for spelling in lexicon[word := own[0].word or ""]:
             extras = (0.0, 0.0, 0.0) if usage is None else usage.log_weights(word, spelling)
-            graph.add_word(numbers[word], spelling, arcs, *extras)
+            graph.add_word(numbers[written], spelling, own, *extras, begins=begins)
     for node in pauses:
         graph.add_pause(node)
-    for source, target, label, weight in grammar.arcs:
-        for left in lefts[source] if label is None else ():
-            for right in rights[target]:
-                ends = graph.junction(source, left, right), graph.junction(target, left, right)
-                graph.link(*ends, weight)
+    for node, written in enumerate(inner, grammar.num_nodes):
+        graph.add_pause(node, numbers[written])
+    for source, target, _, weight in jumps:
+        graph.jump(source, target, weight)
     return graph.finish(grammar.words)
+
+
+def _parts(
+    copies: Mapping[tuple[str, int], list[Arc]], lexicon: Lexicon, count: int
+) -> tuple[list[tuple[str, list[Arc], bool]], list[str]]:
+    """Spell the phrases out, through new nodes from ``count`` on.
+
+    Returns:
+        For each copy of a spoken word, the written one, its arcs and whether it begins that; and
+        the phrase that each new node is inside.
+    """
+    parts, inner = [], list[str]()
+    for (written, target), arcs in copies.items():
+        if written not in lexicon.phrases:
+            parts.append((written, arcs, True))
+        for first, *rest in lexicon.phrases.get(written, ()):
+            nodes = [*range(count + len(inner), count + len(inner) + len(rest)), target]
+            inner += [written] * len(rest)
+            parts.append((written, [a._replace(target=nodes[0], word=first) for a in arcs], True))
+            steps = zip(nodes, nodes[1:], rest, strict=False)
+            parts += [(written, [Arc(*step, 0.0)], False) for step in steps]
+    return parts, inner
 
 
 def builder_for(grammar: Grammar, lexicon: Lexicon, units: Units) -> GraphBuilder:

@@ -3,8 +3,8 @@
 Each labelling of the frames has one path, so sums over paths are CTC's own.
 """
 
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Iterable, Sequence
+from itertools import pairwise, product
 
 import numpy as np
 import torch
@@ -26,11 +26,20 @@ class CTCBuilder(GraphBuilder):
         super().enter(source, node)
         self.link(source, self.junction(node, _BEFORE_PAUSE, BOUNDARY))
 
-    def add_word(self, word: int, spelling: Pronunciation, arcs: list[Arc], *usage: float) -> None:
+    def add_word(
+        self,
+        word: int,
+        spelling: Pronunciation,
+        arcs: list[Arc],
+        *usage: float,
+        begins: bool = True,
+    ) -> None:
         self.chains.append((len(self.columns), spelling))
         first, last = self._add_letters(word, spelling)
         for source, _, _, weight in arcs:
-            self.link(self.junction(source, BOUNDARY, BOUNDARY), first, weight, word)
+            self.link(
+                self.junction(source, BOUNDARY, BOUNDARY), first, weight, word if begins else -1
+            )
         self.link(last, self.junction(arcs[0].target, _AFTER_WORD, BOUNDARY))
 
     def _add_letters(self, word: int, spelling: Pronunciation) -> tuple[int, int]:
@@ -45,17 +54,17 @@ class CTCBuilder(GraphBuilder):
                 self.link(first + 2 * place, first + 2 * place + 2)
         return first, last
 
-    def add_pause(self, node: int) -> None:
+    def add_pause(self, node: int, word: int = -1) -> None:
         after, before, ready, ending = (
             self.junction(node, left, BOUNDARY)
             for left in (_AFTER_WORD, _BEFORE_PAUSE, BOUNDARY, UNDELIMITED)
         )
         ctc = self.units.ctc
         if ctc.delimiter is None:
-            pause, _ = self.add_chain([ctc.pause], -1)
+            pause, _ = self.add_chain([ctc.pause], word)
             links = [(after, ready), (after, pause), (before, pause), (pause, ready)]
         else:
-            early, late = self.add_chain([ctc.pause, ctc.delimiter, ctc.pause], -1)
+            early, late = self.add_chain([ctc.pause, ctc.delimiter, ctc.pause], word)
             mark = early + 1
             links = [(after, early), (after, mark), (after, ending), (early, ending), (late, mark)]
             links += [(before, mark), (before, late), (mark, ready), (late, ready)]
@@ -78,7 +87,10 @@ def ctc_tree(
         arcs += [(*link, -1) for link in [*links, (after, Graph.END), (2, Graph.END)]]
     pauses, spelt = len(arcs), []
     for label, word in enumerate(vocabulary):
-        spelt += [(spelling, label) for spelling in (() if word is None else lexicon[word])]
+        spelt += [
+            (spelling, label)
+            for spelling in (() if word is None else _spellings(word, lexicon, ctc.delimiter))
+        ]
     # The state of each letter so far, and of the blank after it once a longer word needs that.
     letters, blanks, previous = list[int](), dict[int, int](), tuple[str, ...]()
     for spelling, label in sorted(spelt):
@@ -87,7 +99,10 @@ def ctc_tree(
             shared += 1
         del letters[shared:]
         for unit in spelling[shared:]:
-            parent, column = letters[-1] if letters else root, units.ctc_column(unit)
+            parent, column = (
+                letters[-1] if letters else root,
+                units.ctc_column(unit) if unit else ctc.delimiter or ctc.blank,
+            )
             if letters and parent not in blanks:
                 blanks[parent] = len(columns)
                 columns.append(ctc.blank)
@@ -108,3 +123,13 @@ def ctc_tree(
     for nodes in (sources, targets):
         nodes[nodes <= root] = len(columns) + root - nodes[nodes <= root]
     return Graph(np.array(columns), sources, targets, torch.zeros(len(arcs)), labels, 2), entries
+
+
+def _spellings(word: str, lexicon: Lexicon, delimiter: int | None) -> Iterable[Pronunciation]:
+    """The words of a phrase have an empty unit between them, which is the delimiter."""
+    if delimiter is None or word not in lexicon.phrases:
+        return lexicon[word]
+    ways = (
+        way for words in lexicon.phrases[word] for way in product(*map(lexicon.__getitem__, words))
+    )
+    return {tuple(unit for part in way for unit in ("", *part))[1:] for way in ways}

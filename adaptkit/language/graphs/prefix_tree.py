@@ -34,23 +34,24 @@ class PrefixTree(NamedTuple):
     Attributes:
         graph: Its labels are the words' numbers.
         entries: ``(A,)`` bool, the arcs that begin a word.
+        shared: How many of its first junctions every tree of these units has.
     """
 
     graph: Graph
     entries: np.ndarray
+    shared: int
 
 
 def compile_tree(vocabulary: Sequence[str | None], lexicon: Lexicon, units: Units) -> PrefixTree:
     """The tree of every pronunciation. A ``None`` in the vocabulary is passed over."""
     if units.is_ctc:
-        return PrefixTree(*ctc_tree(vocabulary, lexicon, units))
+        return PrefixTree(*ctc_tree(vocabulary, lexicon, units), 2)
     beginnings = defaultdict[Pronunciation, list[tuple[Pronunciation, int]]](list)
     for label, word in enumerate(vocabulary):
         for spelling in () if word is None else lexicon[word]:
             beginnings[spelling[:2]].append((spelling, label))
-    lefts = {BOUNDARY, *(units.edge(p[-1]) for words in beginnings.values() for p, _ in words)}
-    rights = {BOUNDARY, *(units.edge(beginning[0]) for beginning in beginnings)}
-    tree = _Builder(units, sorted(lefts), sorted(rights))
+    # Every context has its root, so that another tree of these units can be joined to this one.
+    tree = _Builder(units, sorted({BOUNDARY, *map(units.edge, units.lengths)}))
     pairs: list[Pronunciation] = [beginning for beginning in beginnings if len(beginning) == 2]
     # Beginnings that share states become neighbours, which keeps the look-ahead sharp.
     pairs.sort(key=lambda pair: units.states(pair[0], BOUNDARY, pair[1], "first"))
@@ -63,11 +64,11 @@ def compile_tree(vocabulary: Sequence[str | None], lexicon: Lexicon, units: Unit
 
 
 class _Builder:
-    def __init__(self, units: Units, lefts: list[str], rights: list[str]) -> None:
-        self.units, self.lefts, self.rights = units, lefts, rights
+    def __init__(self, units: Units, contexts: list[str]) -> None:
+        self.units, self.lefts, self.rights = units, contexts, contexts
         self.columns, self.parents = array("i"), array("i")
         self.arcs = array("i")  # The source, target and label of each arc but those from parents.
-        self.roots = dict(zip(product(lefts, rights), count(_JUNCTIONS)))
+        self.roots = dict(zip(product(contexts, contexts), count(_JUNCTIONS)))
         self.endings: dict[tuple[str, str, str], int] = {}
 
     def add_first_units(self, pairs: list[Pronunciation]) -> dict[Pronunciation, list[int]]:
@@ -123,7 +124,7 @@ class _Builder:
         junctions = len(self.roots) + len(self.endings)
         weights = torch.zeros(len(sources))
         graph = Graph(np.array(self.columns), sources, targets, weights, labels, junctions)
-        return PrefixTree(graph, entries)
+        return PrefixTree(graph, entries, len(self.roots))
 
     def _ending(self, left: str, unit: str, place: str) -> int:
         """The junction before a word's last unit."""

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from adaptkit.language.grammars.grammar import Arc, Grammar
 from adaptkit.language.graphs.compiler import WordGraph, builder_for
 from adaptkit.language.lexicons.lexicon import Lexicon
-from adaptkit.language.lexicons.reading_aloud import Token
 from adaptkit.language.lexicons.usage import WordUsage
+from adaptkit.language.spoken.reading_aloud import Token
 from adaptkit.language.units import BOUNDARY, Units
 from adaptkit.search import Graph
 
@@ -32,6 +32,7 @@ def compile_transcript(
     costs: Costs | None,
     open_ended: bool,
     filler_frames: int,
+    optional_cost: float = 0.0,
 ) -> tuple[WordGraph, list[int]]:
     """The filler, for gaps and for tokens with no reading, is the column after ``units``' last.
 
@@ -39,6 +40,7 @@ def compile_transcript(
         costs: Without them there are neither gaps nor skips.
         open_ended: A path may end after any token.
         filler_frames: The shortest stretch of the filler.
+        optional_cost: What a path loses by taking a token that it may pass for nothing.
 
     Returns:
         The graph, whose ``words`` are those of all the readings in turn, and each one's token.
@@ -48,10 +50,12 @@ def compile_transcript(
     for place, token in enumerate(tokens):
         for reading in token.readings or [(None,)]:
             nodes = [place, *range(count, count := count + len(reading) - 1), place + 1]
-            arcs += map(Arc, nodes, nodes[1:], reading, [0.0] * len(reading))
+            weights = [-optional_cost * token.is_optional, *[0.0] * len(reading)]
+            arcs += map(Arc, nodes, nodes[1:], reading, weights)
             owners += [place] * len(reading)
     lexicon.check_units((arc.word for arc in arcs), units.lengths)
-    spoken = Grammar(count, 0, tuple(arc for arc in arcs if arc.word), {})
+    passes = [Arc(n, n + 1, None, 0.0) for n, token in enumerate(tokens) if token.is_optional]
+    spoken = Grammar(count, 0, (*(arc for arc in arcs if arc.word), *passes), {})
     graph, filler = builder_for(spoken, lexicon, units), units.num_columns
 
     def bridge(source: int, target: int, word: int, weight: float) -> None:
@@ -61,11 +65,13 @@ def compile_transcript(
 
     for number, arc in enumerate(arcs):
         if arc.word is None:
-            bridge(arc.source, arc.target, number, 0.0)
+            bridge(arc.source, arc.target, number, arc.log_weight)
             continue
         for spelling in lexicon[arc.word]:
             extras = (0.0, 0.0, 0.0) if usage is None else usage.log_weights(arc.word, spelling)
             graph.add_word(number, spelling, [arc], *(usage_weight * extra for extra in extras))
+    for arc in passes:
+        graph.jump(arc.source, arc.target)
     for node in range(count):
         graph.add_pause(node)
     graph.enter(Graph.START, 0)

@@ -1,17 +1,20 @@
 """Guessing how unknown words are said, from the words that a lexicon has."""
 
+import json
 import logging
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
+from itertools import islice, product
 from typing import TYPE_CHECKING, NamedTuple
 
+from adaptkit.caching import Arrays, as_array, as_texts, cached_arrays
 from adaptkit.data.formats.entries import some
 from adaptkit.errors import InputError
 from adaptkit.language.lexicons.lexicon import LISTED_WORDS, Lexicon, Pronunciation
-from adaptkit.text import SPOKEN_SIGNS, fold
+from adaptkit.text import SPOKEN_SIGNS, fold, plain_letters
 
 if TYPE_CHECKING:
     from adaptkit.language.lexicons.joint_sequence import JointSequenceModel
@@ -23,13 +26,15 @@ _JOINT = re.compile(r"[-\u2010-\u2015_/]+")
 # Digits are letters where they mark tones, and case matters in schemes such as Buckwalter's.
 # These are the shares of a lexicon's words that show such a habit.
 _USUAL_SIGN, _USUAL_DOTLESS, _USUAL_INNER_CAPITAL = 0.01, 0.01, 0.2
+# What is learnt from more words than these is cached. Raise the version whenever it would differ.
+_FEW_WORDS, _VERSION = 5000, 1
 
 
 class Guesses(NamedTuple):
     """What became of the unknown words.
 
     Attributes:
-        entries: One pronunciation for each word that could be guessed.
+        entries: For each word that could be guessed.
         refusals: For each other word, why it could not, as a clause.
     """
 
@@ -74,15 +79,15 @@ def guess_pronunciations(lexicon: Lexicon, words: Iterable[str], skip: bool = Fa
     return guesses.entries
 
 
-def guess(lexicon: Lexicon, words: Iterable[str]) -> Guesses:
-    """Guess each unknown word once, however its case varies, and in alphabetical order."""
+def guess(lexicon: Lexicon, words: Iterable[str], count: int = 1) -> Guesses:
+    """Guess each unknown word once, however its case varies, in up to ``count`` ways."""
     unknown: dict[str, str] = {}
     for word in sorted({word for word in set(words) if lexicon.find(word) is None}):
         unknown.setdefault(fold(word), word)
     guesser, entries, refusals = _Guesser(lexicon), {}, {}
     for _, word in sorted(unknown.items()):
         try:
-            entries[guesser.recased(word)] = [guesser.pronounce(word)]
+            entries[guesser.recased(word)] = guesser.pronounce(word, count)
         except _Refusal as refusal:
             refusals[word] = str(refusal)
     if guesser.simplified:
@@ -104,37 +109,43 @@ class _Guesser:
         self.lexicon = lexicon
         self.simplified: dict[str, None] = {}
 
-    def pronounce(self, word: str) -> Pronunciation:
+    def pronounce(self, word: str, count: int) -> list[Pronunciation]:
         if _TAG.fullmatch(word):
             raise _Refusal("a tag has no spelling to go by")
-        if self._has_whole_words:
+        if self._habits.has_whole_words:
             raise _Refusal("each word of the lexicon is a unit of its own, so none shares a sound")
-        units: Pronunciation = ()
+        parts: list[Sequence[Pronunciation]] = []
         for part in filter(None, _JOINT.split(word)):
             if (known := self.lexicon.find(part)) is not None:
-                units += self.lexicon[known][0]
+                parts.append(self.lexicon[known])
             elif letters := self._seen_letters(part, word):
-                units += self._model.pronounce(letters)
-        if not units:
+                parts.append(self._model.pronunciations(letters, count))
+        ways = [sum(way, ()) for way in islice(product(*parts), count)]
+        if not ways[0]:
             raise _Refusal("it has no letter that is ever said")
-        return units
+        return ways
 
     def recased(self, word: str) -> str:
         """The word in the lexicon's case, if that has only one."""
-        for change in self._cases:
+        for change in (getattr(str, case) for case in self._habits.cases):
             if fold(change(word)) == fold(word) and len(change(word)) == len(word):
                 return change(word)
         return word
 
     def _seen_letters(self, part: str, word: str) -> str:
-        letters = self._letters(part)
+        letters, alphabet = self._habits.letters(part), set(self._habits.alphabet)
         if not any(map(str.isalpha, letters)):
             if any(map(str.isnumeric, letters)):
                 raise _Refusal("a numeral is not spelt as it is said")
             if not any(map(_is_sign, letters)):
                 return ""
+        plain = "".join(
+            c if c in alphabet or not c.isalpha() else plain_letters(c) for c in letters
+        )
+        if plain != letters and alphabet.issuperset(filter(str.isalpha, plain)):
+            letters, self.simplified[word] = plain, None
         for letter in letters:
-            if letter in self._alphabet:
+            if letter in alphabet:
                 continue
             if _is_sign(letter):
                 raise _Refusal(f"{letter!r} is not spelt as it is said")
@@ -142,40 +153,81 @@ class _Guesser:
                 name = unicodedata.name(letter, f"U+{ord(letter):04X}").lower()
                 raise _Refusal(f"no word of the lexicon has the letter {letter!r} ({name})")
             self.simplified[word] = None
-        return "".join(letter for letter in letters if letter in self._alphabet)
+        return "".join(letter for letter in letters if letter in alphabet)
 
-    def _letters(self, word: str) -> str:
+    @cached_property
+    def _habits(self) -> "_Habits":
+        if len(self.lexicon) < _FEW_WORDS:
+            return _Habits.of(self.lexicon)
+        arrays = cached_arrays(
+            "habits", self._key, lambda: {"": as_array([json.dumps(_Habits.of(self.lexicon))])}
+        )
+        return _Habits(*json.loads(*as_texts(arrays[""])))
+
+    @cached_property
+    def _key(self) -> str:
+        return f"{_VERSION}-{self.lexicon.digest()}"
+
+    @cached_property
+    def _model(self) -> "JointSequenceModel":
+        # Imported late: numba would slow the start of commands that never search.
+        from adaptkit.language.lexicons.joint_sequence import JointSequenceModel
+
+        def learn() -> Arrays:
+            examples = self._habits.examples(self.lexicon)
+            logger.info("Learning spelling-to-sound from %d words.", len(examples))
+            # Sorted, so that the guesses do not depend on the order of the entries.
+            words = sorted(examples)
+            return JointSequenceModel(
+                [examples[word] for word in words for _ in self.lexicon[word]],
+                [units for word in words for units in self.lexicon[word]],
+            ).arrays()
+
+        small = len(self.lexicon) < _FEW_WORDS
+        return JointSequenceModel.of_arrays(
+            learn() if small else cached_arrays("guessers", self._key, learn)
+        )
+
+
+class _Habits(NamedTuple):
+    """How a lexicon spells.
+
+    Attributes:
+        cases: ``lower`` and ``upper``, if they change none of its words.
+        alphabet: The letters of its examples.
+    """
+
+    has_dotless: bool
+    has_inner_capitals: bool
+    has_whole_words: bool
+    cases: list[str]
+    alphabet: str = ""
+
+    @classmethod
+    def of(cls, lexicon: Lexicon) -> "_Habits":
+        def share(pattern: str) -> float:
+            return sum(map(bool, map(re.compile(pattern).search, lexicon))) / max(len(lexicon), 1)
+
+        text = " ".join(word for word in lexicon if not _TAG.fullmatch(word))
+        uses = Counter(units for v in lexicon.values() for units in v if len(units) == 1)
+        habits = cls(
+            share("[ıİ]") > _USUAL_DOTLESS,
+            share("[a-z][A-Z]") > _USUAL_INNER_CAPITAL,
+            2 * sum(count == 1 for count in uses.values()) >= len(lexicon),
+            [case for case in ("lower", "upper") if getattr(text, case)() == text],
+        )
+        return habits._replace(alphabet="".join({*"".join(habits.examples(lexicon).values())}))
+
+    def letters(self, word: str) -> str:
         """Decomposed, so that an accent is a letter, and so is each part of a Hangul syllable."""
-        if self._has_dotless:
+        if self.has_dotless:
             word = word.replace("I", "ı")
-        return unicodedata.normalize("NFD", word if self._has_inner_capitals else fold(word))
+        return unicodedata.normalize("NFD", word if self.has_inner_capitals else fold(word))
 
-    def _share(self, pattern: str) -> float:
-        return sum(map(bool, map(re.compile(pattern).search, self.lexicon))) / len(self.lexicon)
-
-    @cached_property
-    def _has_dotless(self) -> bool:
-        return self._share("[ıİ]") > _USUAL_DOTLESS
-
-    @cached_property
-    def _has_inner_capitals(self) -> bool:
-        return self._share("[a-z][A-Z]") > _USUAL_INNER_CAPITAL
-
-    @cached_property
-    def _cases(self) -> list[Callable[[str], str]]:
-        text = " ".join(word for word in self.lexicon if not _TAG.fullmatch(word))
-        return [change for change in (str.lower, str.upper) if change(text) == text]
-
-    @cached_property
-    def _has_whole_words(self) -> bool:
-        uses = Counter(units for v in self.lexicon.values() for units in v if len(units) == 1)
-        return 2 * sum(count == 1 for count in uses.values()) >= len(self.lexicon)
-
-    @cached_property
-    def _examples(self) -> dict[str, str]:
+    def examples(self, lexicon: Lexicon) -> dict[str, str]:
         """The letters of each word that is spelt as it is said."""
-        words = [word for word in self.lexicon if not _TAG.fullmatch(word)]
-        spelt = {w: w if (letters := self._letters(w)) == w else letters for w in words}
+        words = [word for word in lexicon if not _TAG.fullmatch(word)]
+        spelt = {w: w if (letters := self.letters(w)) == w else letters for w in words}
         counts = Counter("".join(spelt.values()))
         signs = {letter for letter in counts if _is_sign(letter)}
         few = max(_USUAL_SIGN * len(spelt), 1)
@@ -183,23 +235,6 @@ class _Guesser:
             signs = {sign for sign in signs if not sign.isdigit()}
         rare = {sign for sign in signs if counts[sign] <= few}
         return {w: letters for w, letters in spelt.items() if letters and rare.isdisjoint(letters)}
-
-    @cached_property
-    def _alphabet(self) -> set[str]:
-        return set("".join(self._examples.values()))
-
-    @cached_property
-    def _model(self) -> "JointSequenceModel":
-        # Imported late: numba would slow the start of commands that never search.
-        from adaptkit.language.lexicons.joint_sequence import JointSequenceModel
-
-        logger.info("Learning spelling-to-sound from %d words.", len(self._examples))
-        # Sorted, so that the guesses do not depend on the order of the entries.
-        words = sorted(self._examples)
-        return JointSequenceModel(
-            [self._examples[word] for word in words for _ in self.lexicon[word]],
-            [units for word in words for units in self.lexicon[word]],
-        )
 
 
 def _is_sign(letter: str) -> bool:

@@ -4,17 +4,20 @@ After Bisani and Ney (2008), with alignment and n-gram estimation as two steps (
 and Hirose, 2016).
 """
 
+import json
 from collections.abc import Iterable, Sequence
 from itertools import chain
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from adaptkit.caching import Arrays, as_array, as_texts
 from adaptkit.language.lexicons.graphones import Strings, align_letters
 from adaptkit.language.ngrams import kneser_ney
 from adaptkit.search.cpu.compiling import inline, kernel
 
 ORDER, HYPOTHESES = 7, 16
+_RIVAL_BEAM = 3.0
 _FIRST_GRAPHONE = kneser_ney.END + 1
 
 
@@ -55,12 +58,36 @@ class JointSequenceModel:
         text = _sentences(graphones.tokens[::-1] + _FIRST_GRAPHONE, written.lengths[::-1])
         self._arcs = _as_arcs(kneser_ney.estimate(text, order))
 
+    def arrays(self) -> Arrays:
+        """All that it has learnt."""
+        units = as_array([json.dumps([list(self._letters), self._units])])
+        return self._arcs._asdict() | {"firsts": self._firsts, "units": units}
+
+    @classmethod
+    def of_arrays(cls, arrays: Arrays) -> Self:
+        model = cls.__new__(cls)
+        letters, units = json.loads(*as_texts(arrays["units"]))
+        model._letters, model._units = _numbered(letters), list(map(tuple, units))
+        model._sounded, model._firsts = np.array(list(map(bool, units))), arrays["firsts"]
+        model._arcs = _Arcs(*(arrays[name] for name in _Arcs._fields))
+        return model
+
     def pronounce(self, spelling: str, hypotheses: int = HYPOTHESES) -> tuple[str, ...]:
         """The likeliest units for letters that were all seen. Empty only if none is ever said."""
+        return self.pronunciations(spelling, 1, hypotheses)[0]
+
+    def pronunciations(
+        self, spelling: str, count: int, hypotheses: int = HYPOTHESES
+    ) -> list[tuple[str, ...]]:
+        """Up to so many, the likeliest first."""
         letters = [self._letters[letter] for letter in reversed(spelling)]
         choices = [*(self._firsts[n : n + 2] for n in letters), (kneser_ney.END, _FIRST_GRAPHONE)]
-        path = _search(self._arcs, np.array(choices), self._sounded, hypotheses)
-        return tuple(unit for graphone in path[::-1].tolist() for unit in self._units[graphone])
+        paths = _search(self._arcs, np.array(choices), self._sounded, hypotheses, count > 1)
+        first, *others = dict.fromkeys(
+            tuple(unit for graphone in path for unit in self._units[graphone])
+            for path in paths[:, ::-1].tolist()
+        )
+        return [first, *filter(None, others)][:count]
 
 
 def _numbered(strings: Iterable[Iterable[str]]) -> dict[str, int]:
@@ -103,14 +130,17 @@ def _as_arcs(model: list[kneser_ney.Ngrams]) -> _Arcs:
 
 
 @kernel
-def _search(arcs: _Arcs, choices: np.ndarray, sounded: np.ndarray, width: int) -> np.ndarray:
-    """The best string of graphones, by a beam search that keeps ``width`` hypotheses a letter.
+def _search(
+    arcs: _Arcs, choices: np.ndarray, sounded: np.ndarray, width: int, several: bool
+) -> np.ndarray:
+    """The best strings of graphones, by a beam search that keeps ``width`` hypotheses a letter.
 
     Args:
         arcs: The n-gram model.
         choices: ``(L, 2)``, the range of graphones that each step may take.
         sounded: Which graphones have units. A string with none of them is the last resort.
         width: The number of hypotheses.
+        several: Keep apart those in the same state, and give all that end near the best.
     """
     steps = len(choices)
     scores = np.full((steps + 1, width), -np.inf)
@@ -137,7 +167,7 @@ def _search(arcs: _Arcs, choices: np.ndarray, sounded: np.ndarray, width: int) -
                     if total <= new_scores[worst]:
                         continue
                     key = 2 * arcs.targets[arc] + (spoken | sounded[label])
-                    slot = _slot(new_keys, key, worst)
+                    slot = worst if several else _slot(new_keys, key, worst)
                     if total > new_scores[slot]:
                         new_scores[slot], new_keys[slot] = total, key
                         parents[step + 1, slot], labels[step + 1, slot] = parent, label
@@ -148,10 +178,14 @@ def _search(arcs: _Arcs, choices: np.ndarray, sounded: np.ndarray, width: int) -
         gain = max(keys[steps, slot], 0) % 2 - keys[steps, best] % 2
         if gain > 0 or (gain == 0 and scores[steps, slot] > scores[steps, best]):
             best = slot
-    path = np.full(steps, 0)
-    for step in range(steps, 0, -1):
-        path[step - 1], best = labels[step, best], parents[step, best]
-    return path
+    paths, left, count = np.full((width, steps), 0), scores[steps].copy(), 0
+    least = left[best] - _RIVAL_BEAM
+    while count == 0 or (several and left[best] > least):
+        slot, left[best] = best, -np.inf
+        for step in range(steps, 0, -1):
+            paths[count, step - 1], slot = labels[step, slot], parents[step, slot]
+        best, count = left.argmax(), count + 1
+    return paths[:count]
 
 
 @inline

@@ -1,14 +1,16 @@
 """Words and their pronunciations."""
 
+import hashlib
 import logging
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from itertools import chain
+from itertools import chain, islice, product
 from pathlib import Path
 from typing import Self
 
+from adaptkit.caching import Arrays, as_array, as_texts, cached_arrays
 from adaptkit.data import Corpus
 from adaptkit.data.formats.entries import some
 from adaptkit.data.sources.english import CMUDICT, english_file, names_english
@@ -21,6 +23,10 @@ logger = logging.getLogger(__name__)
 LISTED_WORDS = 20
 """A message names this many words, and counts the rest."""
 
+Reading = tuple[str, ...]
+"""The words that something written may be said as."""
+
+_MOST_WAYS = 4  # Of pronouncing one reading.
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 
 
@@ -33,7 +39,11 @@ class _Codes(dict[str, str]):
 
 
 class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
-    """Maps each word to its pronunciations, each a tuple of unit names."""
+    """Maps each word to its pronunciations, each a tuple of unit names.
+
+    Attributes:
+        phrases: The readings of the entries that are said as other words, such as ``21``.
+    """
 
     def __init__(self, entries: Mapping[str, Sequence[Sequence[str]]]) -> None:
         # A word's pronunciations are one string of codes, with NUL between them. For CMUdict,
@@ -41,6 +51,7 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
         self._entries: dict[str, str] = {}
         self._codes = _Codes()
         self._file: tuple[Path, str | None] | None = None
+        self.phrases: Mapping[str, tuple[Reading, ...]] = {}
         for word, variants in entries.items():
             self._entries[word] = self._encoded(word, variants)
 
@@ -112,33 +123,51 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
 
         A word that this lexicon has in another case keeps this lexicon's spelling.
         """
-        result, claimed = self._blank(), set(entries)
-        result._entries, result._codes = self._entries.copy(), _Codes(self._codes)
-        result._file = self._file
+        result, claimed = self._copy(), set(entries)
         for word, variants in entries.items():
             entry = self.find(word)
             if entry is None or entry in claimed or fold(entry) != fold(word):
                 entry = word
             claimed.add(entry)
             result._entries[entry] = result._encoded(word, variants)
+        result.phrases = {k: v for k, v in self.phrases.items() if k not in claimed}
+        return result._indexed_after(self, claimed)
+
+    def with_phrases(self, phrases: Mapping[str, Sequence[Reading]]) -> "Lexicon":
+        """A lexicon with an entry in just this spelling for each, which has at least one reading.
+
+        Its pronunciations are those of its words run together. A graph lets it pause between them.
+        """
+        result = self._copy()
+        result.phrases = {**self.phrases, **{k: tuple(v) for k, v in phrases.items()}}
+        for written, readings in phrases.items():
+            ways = (
+                islice(product(*map(self.__getitem__, words)), _MOST_WAYS) for words in readings
+            )
+            joined = [tuple(chain(*way)) for way in chain(*ways)]
+            result._entries[written] = result._encoded(written, joined)
+        return result._indexed_after(self, phrases)
+
+    def _copy(self) -> "Lexicon":
+        result = self._blank()
+        result._entries, result._codes = self._entries.copy(), _Codes(self._codes)
+        result._file = self._file
         return result
+
+    def _indexed_after(self, earlier: "Lexicon", words: Iterable[str]) -> Self:
+        """A word that could be found before is found as it was, and at no further cost."""
+        new = _by_folded_form([word for word in words if word not in earlier])
+        self._spellings = earlier._spellings | {
+            k: w for k, w in new.items() if k not in earlier._spellings and k not in earlier
+        }
+        return self
 
     def _blank(self) -> "Lexicon":
         return Lexicon({})
 
     @cached_property
     def _spellings(self) -> dict[str, str]:
-        """By folded form, where that is not itself the answer."""
-        # Sorted, so that the answer survives a format that reorders the entries.
-        words = sorted(self._entries)
-        spellings: dict[str, str] = {}
-        for word in words:
-            spellings.setdefault(word if (key := fold(word)) == word else key, word)
-        # Transcripts lose their punctuation, and their "A" must still find the entry "A.".
-        for word in words:
-            if not word.isalnum() and len(stripped := split_words(word)) == 1:
-                spellings.setdefault(fold(stripped[0]), word)
-        return {key: word for key, word in spellings.items() if key != word}
+        return _by_folded_form(self._entries)
 
     @cached_property
     def units(self) -> tuple[str, ...]:
@@ -147,9 +176,31 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
             sorted(self._names[code] for code in set("".join(self._entries.values())) - {"\0"})
         )
 
+    def digest(self, words: Iterable[str | None] | None = None) -> str:
+        """A hash of how it says these words. By default it is of all its entries."""
+        chosen = self._entries if words is None else list(filter(None, words))
+        said = [self._entries.get(word, "") for word in chosen]
+        rest = repr([self._codes, sorted(self.phrases.items()), getattr(self, "alphabet", None)])
+        text = "\uffff".join([*chosen, *said, rest])
+        return hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()[:32]
+
     def to_dict(self) -> dict[str, list[list[str]]]:
         """The entries as JSON values, which the constructor takes back."""
         return {word: [list(units) for units in variants] for word, variants in self.items()}
+
+
+def _by_folded_form(entries: Iterable[str]) -> dict[str, str]:
+    """Each entry by its folded form, where that is not itself the answer."""
+    # Sorted, so that the answer survives a format that reorders the entries.
+    words = sorted(entries)
+    spellings: dict[str, str] = {}
+    for word in words:
+        spellings.setdefault(word if (key := fold(word)) == word else key, word)
+    # Transcripts lose their punctuation, and their "A" must still find the entry "A.".
+    for word in words:
+        if not word.isalnum() and len(stripped := split_words(word)) == 1:
+            spellings.setdefault(fold(stripped[0]), word)
+    return {key: word for key, word in spellings.items() if key != word}
 
 
 def read_lexicon(path: str | Path, encoding: str | None = None) -> Lexicon:
@@ -179,8 +230,29 @@ def unknown_unit(origin: str, word: str, unit: str, known: Iterable[str]) -> Inp
 
 def english_lexicon() -> Lexicon:
     """CMUdict from the ``english`` extra, and the one word of its language model that it lacks."""
-    extra = Entry(0, "ngo's", ("EH", "N", "JH", "IY", "OW", "Z"))
-    return gather_entries([*read_entries(english_file(CMUDICT), None), extra])
+    path = english_file(CMUDICT)
+
+    def read() -> Arrays:
+        extra = Entry(0, "ngo's", ("EH", "N", "JH", "IY", "OW", "Z"))
+        made = gather_entries([*read_entries(path, None), extra])
+        parts = (
+            made._entries,
+            made._entries.values(),
+            made._codes,
+            made._spellings,
+            made._spellings.values(),
+        )
+        return {str(number): as_array(list(part)) for number, part in enumerate(parts)}
+
+    key = hashlib.sha256(path.read_bytes()).hexdigest()[:32]
+    words, said, units, keys, spellings = map(
+        as_texts, cached_arrays("lexicons", key, read).values()
+    )
+    lexicon = Lexicon({})
+    lexicon._entries = dict(zip(words, said, strict=True))
+    lexicon._codes.update((unit, chr(code)) for code, unit in enumerate(units, 1))
+    lexicon._spellings = dict(zip(keys, spellings, strict=True))
+    return lexicon
 
 
 def gather_entries(entries: Iterable[Entry]) -> Lexicon:

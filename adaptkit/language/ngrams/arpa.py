@@ -43,12 +43,17 @@ def read_arpa(head: str, rest: Iterable[str], origin: str) -> tuple[NGram, list[
         rest: The other lines, in blocks.
         origin: The file to name in errors.
     """
+    return assemble(*arpa_tables(head, rest, origin), origin)
+
+
+def arpa_tables(head: str, rest: Iterable[str], origin: str) -> tuple[list[str], list[NGramTable]]:
+    """The word of each label, and the n-grams."""
     marker = DATA_MARKER.search(head)
     if marker is None:
         raise InputError(f"{origin} has no \\data\\ line followed by 'ngram 1=COUNT'.")
     reader = _Reader(origin, head.count("\n", 0, marker.end()) + 1)
     reader.read(chain((block[0] for block in _BLOCK.finditer(head, marker.end())), rest))
-    return assemble(reader.labels, reader.tables(), origin)
+    return list(reader.labels), reader.tables()
 
 
 def assemble(

@@ -3,8 +3,8 @@
 import hashlib
 import json
 import math
-from collections.abc import Iterable
-from dataclasses import fields
+from collections.abc import Iterable, Sequence
+from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any, Self
 from weakref import WeakKeyDictionary
@@ -83,6 +83,41 @@ class NGram(Grammar):
     @cached_property
     def repeats(self) -> bool:
         return True
+
+    @property
+    def is_loop(self) -> bool:
+        return False
+
+    def followers(self, word: str) -> Iterable[str]:
+        automaton = self.automaton
+        states = [automaton.step(0, label)[0] for label in self._labels.get(word, ())]
+        arcs = (slice(*automaton.offsets[state : state + 2]) for state in states if state > 0)
+        return filter(
+            None, (self.vocabulary[n] for own in arcs for n in automaton.labels[own].tolist())
+        )
+
+    def log_frequency(self, word: str) -> float:
+        """The weight of its 1-gram."""
+        weights = (self.automaton.step(0, label)[1] for label in self._labels.get(word, ()))
+        return max(weights, default=-math.inf)
+
+    def with_words(self, words: Sequence[str], log_weights: np.ndarray) -> Self:
+        """With a new label for each, which is only a 1-gram. Nothing is normalised again."""
+        old, labels = self.automaton, len(self.vocabulary) + np.arange(len(words))
+        end, offsets = old.offsets[1], old.offsets + np.int32(len(words))
+        offsets[0] = 0
+
+        def inserted(array: np.ndarray, values: np.ndarray) -> np.ndarray:
+            return np.concatenate([array[:end], values.astype(array.dtype), array[end:]])
+
+        automaton = replace(
+            old,
+            offsets=offsets,
+            labels=inserted(old.labels, labels),
+            weights=inserted(old.weights, log_weights),
+            targets=inserted(old.targets, 0 * labels),
+        )
+        return type(self)([*self.vocabulary, *words], automaton)
 
     def log_probability(self, words: Iterable[str]) -> float:
         """Weigh a sentence and its end, by the best of the labels that share a spelling."""

@@ -6,6 +6,8 @@ entry's children put one more word before it.
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -34,8 +36,20 @@ def is_sphinx_trie(path: Path) -> bool:
 
 def read_sphinx_trie(path: Path) -> tuple[NGram, list[str]]:
     """The model, and its warnings, as ``read_arpa`` gives them."""
+    with _explaining(path):
+        return assemble(*sphinx_tables(path), str(path))
+
+
+def sphinx_tables(path: Path) -> tuple[list[str], list[NGramTable]]:
+    """The word of each label, and the n-grams."""
+    with _explaining(path):
+        return _parse(_Cursor(path.read_bytes()))
+
+
+@contextmanager
+def _explaining(path: Path) -> Iterator[None]:
     try:
-        return assemble(*_parse(_Cursor(path.read_bytes())), str(path))
+        yield
     except InputError:
         raise
     except (ValueError, IndexError) as error:

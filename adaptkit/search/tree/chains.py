@@ -6,7 +6,8 @@ import numpy as np
 
 from adaptkit.errors import InputError
 from adaptkit.search.cpu.simd import LANES
-from adaptkit.search.layout import Topology
+from adaptkit.search.graph import Graph
+from adaptkit.search.layout import Topology, unpack
 
 CHAIN = 3
 """The most states in a chain. A shorter one leaves its first places empty."""
@@ -42,6 +43,23 @@ class Chains(NamedTuple):
     columns: np.ndarray  # (exits + 16,) the first column of each exit's target
     arcs: np.ndarray  # (exits,) the graph's arc that each exit is
     labels: np.ndarray  # the label of each rank
+
+
+def chains_of(graph: Graph) -> Chains:
+    return chain_up(unpack(graph._layout.cpu().numpy(), 0), (graph.weights != 0).cpu().numpy())
+
+
+def junction_nodes(graph: Graph, chains: Chains, count: int) -> np.ndarray:
+    """The node of each of the graph's first junctions, or -1 for one that has no arc."""
+    owners, found = (
+        np.arange(len(chains.nodes)).repeat(chains.nodes["num_exits"]),
+        np.full(count, -1),
+    )
+    for ends, nodes in (graph.sources, owners), (graph.targets, chains.exits["target"]):
+        numbers = np.asarray(ends)[chains.arcs] - graph.num_states
+        wanted = (numbers >= 0) & (numbers < count)
+        found[numbers[wanted]] = nodes[wanted]
+    return found
 
 
 def chain_up(graph: Topology, weighted: np.ndarray) -> Chains:

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from adaptkit.errors import InputError
-from adaptkit.search import layout
 from adaptkit.search.automaton import Automaton
 from adaptkit.search.cpu.compiling import kernel, larger
 from adaptkit.search.cpu.memory import check_memory
@@ -18,8 +17,8 @@ from adaptkit.search.cpu.simd import LANES
 from adaptkit.search.cpu.threads import share_out
 from adaptkit.search.graph import Graph
 from adaptkit.search.tree.acoustic_look_ahead import stages_of
-from adaptkit.search.tree.chains import chain_up
-from adaptkit.search.tree.look_ahead import empty_tables, rank_arcs
+from adaptkit.search.tree.chains import Chains, chains_of
+from adaptkit.search.tree.look_ahead import Ranked, empty_tables, rank_arcs
 from adaptkit.search.tree.space import DONE, NEEDS_SLOTS, UNDEFINED, Space, Task, new_space
 from adaptkit.search.tree.tokens import pass_tokens
 
@@ -101,14 +100,22 @@ class TreeSearch:
     """
 
     def __init__(self, graph: Graph, automaton: Automaton, positions: Sequence[int]) -> None:
-        topology = layout.unpack(graph._layout.cpu().numpy(), 0)
-        self._chains = chain_up(topology, (graph.weights != 0).cpu().numpy())
-        self._ranked = rank_arcs(automaton, self._chains.labels)
+        if graph._num_columns > len(positions):
+            raise InputError(f"The graph uses {graph._num_columns} columns, not {len(positions)}.")
+        chains = chains_of(graph)
+        self._take(chains, rank_arcs(automaton, chains.labels), positions)
+
+    @classmethod
+    def ready(cls, chains: Chains, ranked: Ranked, positions: Sequence[int]) -> Self:
+        """Of a graph and an automaton that have been laid out already."""
+        search = cls.__new__(cls)
+        search._take(chains, ranked, positions)
+        return search
+
+    def _take(self, chains: Chains, ranked: Ranked, positions: Sequence[int]) -> None:
+        self._chains, self._ranked, self.arcs = chains, ranked, chains.arcs
         self._stages, self._width = stages_of(positions), len(positions)
-        if graph._num_columns > self._width:
-            raise InputError(f"The graph uses {graph._num_columns} columns, not {self._width}.")
         self._local = threading.local()
-        self.arcs = self._chains.arcs
 
     def __call__(
         self,

@@ -55,12 +55,8 @@ def rank_arcs(automaton: Automaton, labels: np.ndarray) -> Ranked:
     firsts = np.bincount(labels + 1, minlength=size + 1).cumsum()
     ranks = np.argsort(labels, kind="stable").astype(np.int32)
     # Plain, read-only arrays whatever their source, so that the kernels are compiled only once.
-    offsets, own, weights, targets, back_offs, back_off_weights, finals = (
-        _frozen(getattr(automaton, name))
-        for name in (
-            *("offsets", "labels", "weights", "targets"),
-            *("back_offs", "back_off_weights", "finals"),
-        )
+    offsets, own, weights, targets = (
+        _frozen(getattr(automaton, name)) for name in ("offsets", "labels", "weights", "targets")
     )
     ends = np.zeros(len(offsets), np.int64)
     _count_arcs(offsets, own, firsts, ends)
@@ -69,11 +65,18 @@ def rank_arcs(automaton: Automaton, labels: np.ndarray) -> Ranked:
     for state in np.flatnonzero(np.diff(ends) > _FEW_ARCS).tolist():
         part = arcs[ends[state] : ends[state + 1]]
         part[:] = part.take(part["rank"].argsort())
+    return ranked_from(automaton, ends, arcs)
+
+
+def ranked_from(automaton: Automaton, offsets: np.ndarray, arcs: np.ndarray) -> Ranked:
+    """Given the ``offsets`` and the ``arcs`` that :func:`rank_arcs` made of it."""
+    names = "back_offs", "back_off_weights", "finals"
+    back_offs, back_off_weights, finals = (_frozen(getattr(automaton, name)) for name in names)
     depth, states = 0, np.arange(len(back_offs))
     while len(states):
         depth, states = depth + 1, back_offs[states]
         states = states[states >= 0]
-    return Ranked(automaton.start, depth, ends, arcs, back_offs, back_off_weights, finals)
+    return Ranked(automaton.start, depth, offsets, arcs, back_offs, back_off_weights, finals)
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:

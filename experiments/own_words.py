@@ -1,0 +1,148 @@
+"""What a list of words, and one's own text mixed into a language model, do for word error.
+
+python -m experiments.own_words librispeech=LibriSpeech speechocean=speechocean762 timit=timit
+python -m experiments.own_words librispeech=LibriSpeech table=mixing
+"""
+
+import logging
+import random
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import adaptkit
+from adaptkit import AcousticModel, Corpus, Recognizer, read_grammar
+from adaptkit.data import mini_librispeech, speechocean
+from adaptkit.language import Grammar, estimate_arpa
+from adaptkit.language.lexicons.additions import extend_lexicon
+from adaptkit.text import fold
+from experiments.labelled import timit
+from experiments.pretrained import CHECKPOINT, remembering
+from experiments.study import Settings, Study, launch
+
+_UNSAID, _SENTENCES = 200, 200
+UNRELATED = [
+    "Please send the quarterly figures to Priya by Friday",
+    "The build server is down again",
+    "Priya says the figures are late because the server is down",
+    "Book a room for the sprint review",
+    "Remind me to renew the parking permit",
+]
+
+
+@dataclass
+class WordSettings(Settings):
+    """The weights of listed words were chosen with ``split=dev``."""
+
+    librispeech: str | None = None
+    speechocean: str | None = None
+    timit: str | None = None
+    table: str = "lists"
+    split: str = "test"
+
+
+def lacking(speech: Corpus, grammar: Grammar) -> list[str]:
+    known = set(map(fold, grammar.words))
+    return sorted({word.title() for u in speech for word in u.words if fold(word) not in known})
+
+
+def listing(speech: Corpus, other: Corpus, grammar: Grammar) -> tuple[list[str], list[str]]:
+    """The words that the grammar lacks, and as many more that are never said."""
+    said = lacking(speech, grammar)
+    unsaid = [word for word in lacking(other, grammar) if word not in said]
+    return said, random.Random(0).sample(unsaid, _UNSAID)
+
+
+def figures(speech: Corpus, said: Collection[str], found: Mapping[str, Sequence[str]]) -> dict:
+    """The other words are those of the utterances that have no listed one."""
+    keys, hits, count, rest = set(map(fold, said)), 0, 0, []
+    for utterance in speech:
+        own = Counter(word for word in map(fold, utterance.words) if word in keys)
+        hits += (own & Counter(map(fold, found[utterance.id]))).total()
+        count, rest = count + own.total(), rest + [utterance] * (not own)
+    others = adaptkit.score(Corpus(rest), {u.id: found[u.id] for u in rest})
+    return {
+        "listed": count,
+        "recognised": round(100 * hits / count, 1),
+        "others": others.words,
+        "their word error": round(others.wer, 2),
+        "all": round(adaptkit.score(speech, found).wer, 2),
+    }
+
+
+def tasks(study: Study[WordSettings]) -> dict[str, tuple[Recognizer, Corpus, list[str], list[str]]]:
+    settings, table = study.settings, {}
+    books = mini_librispeech(settings.librispeech, settings.split)
+    english = Recognizer(AcousticModel.load("english", settings.device))
+    table["english"] = english, books.test, *listing(books.test, books.train, english.grammar)
+    novels = read_grammar(study.grammar("lm/novels-large.arpa.gz"))
+    learners = speechocean(settings.speechocean, settings.split).test
+    model = remembering(CHECKPOINT, Path(settings.out), settings.device)
+    corpora = {
+        "TIMIT": timit(settings.timit, settings.split)[0],
+        "speechocean762": learners[:: len(learners) // _SENTENCES][:_SENTENCES],
+    }
+    for name, speech in corpora.items():
+        lists = listing(speech, books.train, novels)
+        table[f"checkpoint, {name}"] = Recognizer(model, novels), speech, *lists
+        table[f"checkpoint, {name}, greedy"] = Recognizer(model), speech, *lists
+    return table
+
+
+def lists(study: Study[WordSettings]) -> dict[str, dict]:
+    return {
+        f"{name}, {kind}": figures(speech, said, own.recognize(speech))
+        for name, (plain, speech, said, unsaid) in tasks(study).items()
+        for kind, own in (("no list", plain), ("listed", plain.expecting([*said, *unsaid])))
+    }
+
+
+def mixing(study: Study[WordSettings]) -> dict[str, dict]:
+    """Of each reader with several chapters, the shortest is held out and the rest are the text."""
+    settings, held, text = study.settings, {}, {}
+    speakers = mini_librispeech(settings.librispeech, settings.split).test.by_speaker()
+    for name, speech in speakers.items():
+        chapters = Counter(u.id.split("-")[1] for u in speech)
+        if len(chapters) > 1:
+            last = f"{name}-{chapters.most_common()[-1][0]}-"
+            held[name] = Corpus(u for u in speech if u.id.startswith(last))
+            text[name] = Corpus(u for u in speech if not u.id.startswith(last))
+    test, model = sum(held.values(), Corpus()), AcousticModel.load("english", settings.device)
+
+    def recognized(speech: Corpus, own: Corpus | list[str]) -> dict:
+        made = estimate_arpa(own, path := study.folder / "mixed.arpa", base="english")
+        print(made, flush=True)
+        grammar, wider = read_grammar(path), model.adapted({})
+        wider.lexicon = extend_lexicon(
+            model.lexicon, None, needed=(), wanted=grammar.words, save_as=None
+        )
+        path.unlink()
+        return Recognizer(wider, grammar).recognize(speech)
+
+    found = {
+        "english": Recognizer(model).recognize(test),
+        "other chapters": {k: v for n in held for k, v in recognized(held[n], text[n]).items()},
+        "five unrelated lines": recognized(test, UNRELATED),
+    }
+    scores = {name: adaptkit.score(test, each) for name, each in found.items()}
+    return {
+        name: {
+            "words": score.words,
+            "word error": round(score.wer, 2),
+            "errors removed": str(adaptkit.compare(scores["english"], score).errors_removed),
+        }
+        for name, score in scores.items()
+    }
+
+
+def experiment(study: Study[WordSettings]) -> None:
+    logging.getLogger("adaptkit").setLevel(logging.ERROR)
+    settings = study.settings
+    table = {"lists": lists, "mixing": mixing}[settings.table](study)
+    print(*(f"{name}: {row}" for name, row in table.items()), sep="\n")
+    study.report(f"{settings.table}-{settings.split}", table)
+
+
+if __name__ == "__main__":
+    launch("own_words", WordSettings, experiment)
