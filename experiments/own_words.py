@@ -5,6 +5,7 @@ python -m experiments.own_words librispeech=LibriSpeech table=mixing
 """
 
 import logging
+import math
 import random
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
@@ -14,7 +15,7 @@ from pathlib import Path
 import adaptkit
 from adaptkit import AcousticModel, Corpus, Recognizer, read_grammar
 from adaptkit.data import mini_librispeech, speechocean
-from adaptkit.language import Grammar, estimate_arpa
+from adaptkit.language import Grammar, NGram, estimate_arpa
 from adaptkit.language.lexicons.additions import extend_lexicon
 from adaptkit.text import fold
 from experiments.labelled import timit
@@ -22,6 +23,7 @@ from experiments.pretrained import CHECKPOINT, remembering
 from experiments.study import Settings, Study, launch
 
 _UNSAID, _SENTENCES = 200, 200
+_RARE = math.log(5e-6)
 UNRELATED = [
     "Please send the quarterly figures to Priya by Friday",
     "The build server is down again",
@@ -84,8 +86,12 @@ def tasks(study: Study[WordSettings]) -> dict[str, tuple[Recognizer, Corpus, lis
         "speechocean762": learners[:: len(learners) // _SENTENCES][:_SENTENCES],
     }
     for name, speech in corpora.items():
-        lists = listing(speech, books.train, novels)
-        table[f"checkpoint, {name}"] = Recognizer(model, novels), speech, *lists
+        # These sentences have few strange words, so the model is made to forget their rare ones.
+        said = {fold(word) for utterance in speech for word in utterance.words}
+        rare = {w for w in novels.words if fold(w) in said and novels.log_frequency(w) < _RARE}
+        poorer = NGram((None if w in rare else w for w in novels.vocabulary), novels.automaton)
+        lists = listing(speech, books.train, poorer)
+        table[f"checkpoint, {name}"] = Recognizer(model, poorer), speech, *lists
         table[f"checkpoint, {name}, greedy"] = Recognizer(model), speech, *lists
     return table
 
@@ -99,15 +105,11 @@ def lists(study: Study[WordSettings]) -> dict[str, dict]:
 
 
 def mixing(study: Study[WordSettings]) -> dict[str, dict]:
-    """Of each reader with several chapters, the shortest is held out and the rest are the text."""
+    """Each reader has one chapter. Its last third is held out, and the rest is their text."""
     settings, held, text = study.settings, {}, {}
     speakers = mini_librispeech(settings.librispeech, settings.split).test.by_speaker()
     for name, speech in speakers.items():
-        chapters = Counter(u.id.split("-")[1] for u in speech)
-        if len(chapters) > 1:
-            last = f"{name}-{chapters.most_common()[-1][0]}-"
-            held[name] = Corpus(u for u in speech if u.id.startswith(last))
-            text[name] = Corpus(u for u in speech if not u.id.startswith(last))
+        text[name], held[name] = speech[: 2 * len(speech) // 3], speech[2 * len(speech) // 3 :]
     test, model = sum(held.values(), Corpus()), AcousticModel.load("english", settings.device)
 
     def recognized(speech: Corpus, own: Corpus | list[str]) -> dict:
@@ -122,7 +124,7 @@ def mixing(study: Study[WordSettings]) -> dict[str, dict]:
 
     found = {
         "english": Recognizer(model).recognize(test),
-        "other chapters": {k: v for n in held for k, v in recognized(held[n], text[n]).items()},
+        "the chapter's start": {k: v for n in held for k, v in recognized(held[n], text[n]).items()},
         "five unrelated lines": recognized(test, UNRELATED),
     }
     scores = {name: adaptkit.score(test, each) for name, each in found.items()}

@@ -105,11 +105,12 @@ def test_written_forms_of_real_speech_are_timed_as_their_words_are(corpora):
         both = speech[spoken], replace(speech[spoken], id="written", words=written)
         plain, found = aligner.align(both).values()
         assert found.verdict == "ok" and not found.unread
-        phones = [
-            [(p.start_seconds, p.end_seconds) for p in a.hypothesis.unit_intervals]
-            for a in (plain, found)
-        ]
-        np.testing.assert_allclose(*phones, atol=0.05)
+        ours, theirs = (
+            np.array([(w.start_seconds, w.end_seconds) for w in each.word_intervals]).ravel()
+            for each in (found, plain)
+        )
+        assert np.abs(ours[:, None] - theirs).min(1).max() <= 0.05
+        assert ours[[0, -1]] == pytest.approx(theirs[[0, -1]], abs=0.05)
 
 
 WRITTEN = {

@@ -142,7 +142,7 @@ class _Guesser:
         plain = "".join(
             c if c in alphabet or not c.isalpha() else plain_letters(c) for c in letters
         )
-        if plain != letters and alphabet.issuperset(filter(str.isalpha, plain)):
+        if plain != letters and all(c in alphabet for c in plain if c.isalpha()):
             letters, self.simplified[word] = plain, None
         for letter in letters:
             if letter in alphabet:
