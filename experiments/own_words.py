@@ -124,7 +124,9 @@ def mixing(study: Study[WordSettings]) -> dict[str, dict]:
 
     found = {
         "english": Recognizer(model).recognize(test),
-        "the chapter's start": {k: v for n in held for k, v in recognized(held[n], text[n]).items()},
+        "the chapter's start": {
+            k: v for n in held for k, v in recognized(held[n], text[n]).items()
+        },
         "five unrelated lines": recognized(test, UNRELATED),
     }
     scores = {name: adaptkit.score(test, each) for name, each in found.items()}

@@ -17,7 +17,9 @@ def lm(
     base: Path | None = None,
     extra_lexicon: Path | None = None,
 ) -> dict[str, float]:
-    words, extra = (read_lexicon(path, encoding) if path else None for path in (lexicon, extra_lexicon))
+    words, extra = (
+        read_lexicon(path, encoding) if path else None for path in (lexicon, extra_lexicon)
+    )
     words = words.updated(extra) if words and extra else words
     with replacing(out):
         made = estimate_arpa(

@@ -232,7 +232,7 @@ class Decoder(GraphBuilding):
         if not (self.reject and found.words):
             return found
         fit = PathFit.of(found, emissions, self.model, self.log_durations())
-        fits = fits_grammar(fit, self.model, self.grammar)
+        fits = fits_grammar(fit, self.model, self.grammar, len(found))
         return found if fits else found.without(range(len(found)), OUTSIDE)
 
     def balanced(self, log_emissions: Tensor, lengths: Tensor) -> Tensor:

@@ -23,6 +23,8 @@ _LONG_SECONDS = 0.5
 # Shares of the distance from a frame's best state to its average one. Whole words may fall further
 # short if the filler finds none better, by as much as it has others to choose from.
 _MOST_SHORTFALL, _UNRIVALLED_SHORTFALL, _UNRIVALLED_COSTS = 0.19, 0.2, 0.2
+# One whole word that trails the filler by this much is another of the model's words.
+_ONE_WORD_COSTS = 0.25
 
 
 def noise_words(
@@ -63,13 +65,15 @@ def noise_words(
     return noise
 
 
-def fits_grammar(fit: PathFit, model: AcousticModel, grammar: Grammar) -> bool:
-    """Whether one utterance's words beat the filler."""
+def fits_grammar(fit: PathFit, model: AcousticModel, grammar: Grammar, count: int = 0) -> bool:
+    """Whether one utterance's ``count`` words beat the filler."""
     costs, units = float(fit.margin.sum() / fit.speech.sum()), model.units
     if units.is_ctc or any(
         len(spelling) > 1 for spellings in model.lexicon.values() for spelling in spellings
     ):
         return costs <= 1
+    if costs > (_ONE_WORD_COSTS if count == 1 else 1):
+        return False
     # A loop of whole words says little that the grammar cannot, so any state may follow any other.
     rivals = max(1 - len(grammar.words) / len(units.lengths), 0) * (costs <= _UNRIVALLED_COSTS)
     most = _MOST_SHORTFALL + rivals * _UNRIVALLED_SHORTFALL

@@ -1,8 +1,12 @@
 """``draft=`` beside faster-whisper, and what refining adds to ``adaptkit align``."""
 
 import tempfile
+from bisect import bisect
 from collections.abc import Iterator
+from itertools import accumulate
 from pathlib import Path
+
+import numpy as np
 
 from adaptkit import Corpus, read_corpus
 from adaptkit.data import an4, speechocean, write_manifest
@@ -12,7 +16,7 @@ from benchmarks.programs import COMMAND, measured
 from benchmarks.rows.long_audio import write_joined
 from benchmarks.whisper_peer import ours, scored, theirs
 
-_CLIPS, _TALK_SECONDS = 100, 3600
+_CLIPS, _TALK_SECONDS, _TURNS = 100, 3600, 8
 
 
 def _corpora(bench: Bench) -> dict[str, Corpus]:
@@ -24,7 +28,8 @@ def _corpora(bench: Bench) -> dict[str, Corpus]:
 
 def _race(work: str, speech: Corpus, target: float) -> Result:
     (peer, their_cost), (own, cost) = theirs(speech), ours(speech)
-    errors = [f"WER {scored(speech, texts).wer:.1f}%" for texts in (own, peer)]
+    scores = [scored(speech, texts) for texts in (own, peer)]
+    errors = [f"WER {score.wer:.1f}% of {score.words} words" for score in scores]
     return Result(
         f"{work}, {errors[0]}", cost, f"faster-whisper, {errors[1]}", their_cost, target, "time"
     )
@@ -40,11 +45,21 @@ def draft_clips(bench: Bench) -> Iterator[Result]:
 @row
 def draft_talk(bench: Bench) -> Iterator[Result]:
     """adaptkit recognize draft= on an hour in one file, beside faster-whisper."""
-    for name, speech in _corpora(bench).items():
-        with tempfile.TemporaryDirectory() as folder:
-            write_joined(speech, _TALK_SECONDS, path := Path(folder, "talk.wav"))
-            yield (result := _race(f"An hour of {name}", read_corpus(path), 1.25))
-            yield Result("Its memory", result.ours, "nothing", Cost(bytes=0), 3000, "megabytes")
+    books, learners = _corpora(bench).values()
+    # Half an hour of each, in turns of a few minutes.
+    books = books[: bisect([*accumulate(u.audio.seconds for u in books)], _TALK_SECONDS / 2)]
+    turns = np.array_split(np.arange(len(books)), _TURNS)
+    voices = [*learners.by_speaker().values()][::4]
+    speech = [
+        utterance
+        for number, turn in enumerate(turns)
+        for part in (books[turn[0] : turn[-1] + 1], *voices[number::_TURNS])
+        for utterance in part
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        write_joined(speech, _TALK_SECONDS, path := Path(folder, "talk.wav"))
+        yield (result := _race("An hour of both corpora", read_corpus(path), 1.25))
+        yield Result("Its memory", result.ours, "nothing", Cost(bytes=0), 3000, "megabytes")
 
 
 @row

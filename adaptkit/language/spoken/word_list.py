@@ -25,11 +25,13 @@ Listed = Iterable[str] | Mapping[str, Iterable[str] | str]
 """Written forms, or each with the ways that it sounds."""
 
 _MOST_READINGS, _MOST_WORDS, _GUESSES = 8, 12, 3
-# An entry's log probability is the first, less the second for each unit of the list's log size.
-_WEIGHT, _CROWDING = -6.0, 0.6
-# A CTC network spells a strange word in its own way. So under a language model, and under none, an
-# entry has this log weight, and gains so much for each letter up to a limit.
-_SPELT, _SPELT_FREELY, _MOST_LETTERS = (-8.0, 1.0), (0.0, 1.0), 12
+# An entry's log weight: in a language model; the same for CTC, which spells a strange word in its
+# own way, and so needs more help; and for CTC with no language model.
+_WEIGHT, _CTC_WEIGHT, _GREEDY_WEIGHT = -4.0, 0.0, 7.0
+# It loses this much for each unit of the list's log size, which counts as at least the second.
+_CROWDING, _FEWEST_WORDS = 0.6, 30
+# A short word is heard anywhere. So it loses 1 for each phone, or letter, that it has under these.
+_SURE_PHONES, _SURE_LETTERS = 4, 6
 # A word that is likelier than this, such as "will", is not respelt as a name.
 _COMMON = math.log(5e-5)
 
@@ -92,15 +94,14 @@ class WordList:
 
     def added_to(self, grammar: Grammar, is_ctc: bool, word_gain: float) -> Grammar:
         """``word_gain`` is what the decoding weights give each word, as a log probability."""
-        crowding = _CROWDING * math.log(len(self.words))
         sizes = np.array([min(map(len, self.lexicon[word])) for word in self.words])
-        sizes = sizes.clip(max=_MOST_LETTERS)
+        costs = ((_SURE_LETTERS if is_ctc else _SURE_PHONES) - sizes).clip(min=0)
+        costs = costs + _CROWDING * math.log(max(len(self.words), _FEWEST_WORDS))
         if isinstance(grammar, AnyWords):
-            weights = _SPELT_FREELY[0] + _SPELT_FREELY[1] * sizes - crowding
-            return OpenNGram.of_any_words(-word_gain).with_words(self.words, weights - word_gain)
+            weights = _GREEDY_WEIGHT - costs - word_gain
+            return OpenNGram.of_any_words(-word_gain).with_words(self.words, weights)
         if isinstance(grammar, NGram):
-            weights = _SPELT[0] + _SPELT[1] * sizes if is_ctc else np.full(len(sizes), _WEIGHT)
-            return grammar.with_words(self.words, weights - crowding)
+            return grammar.with_words(self.words, (_CTC_WEIGHT if is_ctc else _WEIGHT) - costs)
         if grammar.is_loop:
             return Grammar.loop([*grammar.words, *self.words])
         raise InputError("words= adds to a language model. Put them in the JSGF grammar itself.")
