@@ -1,26 +1,38 @@
-"""What a list of words, and one's own text mixed into a language model, do for word error.
+"""People's own words: a list of them, their text in a language model, subtitles and commands.
 
 python -m experiments.own_words librispeech=LibriSpeech speechocean=speechocean762 timit=timit
 python -m experiments.own_words librispeech=LibriSpeech table=mixing
+python -m experiments.own_words librispeech=LibriSpeech table=subtitles
+python -m experiments.own_words table=commands
 """
 
 import logging
 import math
 import random
-from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
+
+import numpy as np
 
 import adaptkit
 from adaptkit import AcousticModel, Corpus, Recognizer, read_grammar
-from adaptkit.data import mini_librispeech, speechocean
+from adaptkit.data import FSDD_SPEAKERS, AudioFile, Utterance, mini_librispeech, speechocean
+from adaptkit.data.formats.subtitles import Cue, read_cues, read_subtitles
+from adaptkit.data.formats.timed_text import write_subtitles
 from adaptkit.language import Grammar, NGram, estimate_arpa
 from adaptkit.language.lexicons.additions import extend_lexicon
+from adaptkit.recognition import Aligner
+from adaptkit.recognition.alignment import GAP_LABEL
+from adaptkit.recognition.cue_times import cue_times
 from adaptkit.text import fold
+from experiments import mishaps, recordings
 from experiments.labelled import timit
 from experiments.pretrained import CHECKPOINT, remembering
 from experiments.study import Settings, Study, launch
+from experiments.voices import DIGITS
 
 _UNSAID, _SENTENCES = 200, 200
 _RARE = math.log(5e-6)
@@ -124,9 +136,7 @@ def mixing(study: Study[WordSettings]) -> dict[str, dict]:
 
     found = {
         "english": Recognizer(model).recognize(test),
-        "the chapter's start": {
-            k: v for n in held for k, v in recognized(held[n], text[n]).items()
-        },
+        "its own start": {k: v for n in held for k, v in recognized(held[n], text[n]).items()},
         "five unrelated lines": recognized(test, UNRELATED),
     }
     scores = {name: adaptkit.score(test, each) for name, each in found.items()}
@@ -140,10 +150,57 @@ def mixing(study: Study[WordSettings]) -> dict[str, dict]:
     }
 
 
+def subtitles(study: Study[WordSettings]) -> dict[str, dict]:
+    """Each reader's chapter is one file. A cue's true times are from its own utterance alone."""
+    settings, distances = study.settings, []
+    aligner = Aligner(Recognizer(AcousticModel.load("english", settings.device)), any_word=True)
+    for speech in mini_librispeech(settings.librispeech, settings.split).test.by_speaker().values():
+        speech = speech[: len(speech) // 2]
+        words = [
+            w for own in mishaps.word_times(speech, aligner.align(speech)).values() for w in own
+        ]
+        write_subtitles(
+            path := study.folder / "true.srt", [w for w in words if w.label != GAP_LABEL], False
+        )
+        true, text = read_cues(path, None), read_subtitles(path, None)
+        late = [Cue(1.04 * start + 5, 1.04 * end + 5, said) for start, end, said in true]
+        (found,) = aligner.align([replace(mishaps.as_one(speech), words=text)]).values()
+        distances += [
+            *np.abs(np.subtract(cue_times(late, text, found), [c[:2] for c in true])).max(1)
+        ]
+    return {
+        "late": {"cues": len(distances), "within 100 ms": 100 * np.mean(np.array(distances) <= 0.1)}
+    }
+
+
+def commands(study: Study[WordSettings]) -> dict[str, dict]:
+    """Five of FSDD's digits are the commands, and then the other five. A speaker is held out."""
+    root, totals = study.root("fsdd/recordings"), defaultdict(Counter)
+
+    def speech(names: Iterable[str], digits: Iterable[str], takes: range) -> Corpus:
+        files = ((w, n, f"{DIGITS.index(w)}_{n}_{t}") for n, w, t in product(names, digits, takes))
+        return Corpus(
+            Utterance(key, AudioFile(root / f"{key}.wav"), n, (w,)) for w, n, key in files
+        )
+
+    for name in FSDD_SPEAKERS[3:] if study.settings.split == "test" else FSDD_SPEAKERS[:3]:
+        others, test = [n for n in FSDD_SPEAKERS if n != name], speech([name], DIGITS, range(20))
+        for words in DIGITS[:5], DIGITS[5:]:
+            for kind, known in ("all ten digits", DIGITS), ("only the commands", words):
+                model = study.train(speech(others, known, range(20, 40)))
+                totals[f"trained on {kind}"].update(recordings.commands(model, words, test))
+    return {
+        kind: {key: round(own[key] / 6, 1) for key in ("fired", "lost")}
+        for kind, own in totals.items()
+    }
+
+
 def experiment(study: Study[WordSettings]) -> None:
     logging.getLogger("adaptkit").setLevel(logging.ERROR)
     settings = study.settings
-    table = {"lists": lists, "mixing": mixing}[settings.table](study)
+    table = {"lists": lists, "mixing": mixing, "subtitles": subtitles, "commands": commands}[
+        settings.table
+    ](study)
     print(*(f"{name}: {row}" for name, row in table.items()), sep="\n")
     study.report(f"{settings.table}-{settings.split}", table)
 

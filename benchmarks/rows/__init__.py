@@ -12,6 +12,7 @@ from benchmarks.rows import (
     regions,
     scaling,
     speech,
+    word_lists,
 )
 
 __all__ = [
@@ -26,4 +27,5 @@ __all__ = [
     "regions",
     "scaling",
     "speech",
+    "word_lists",
 ]

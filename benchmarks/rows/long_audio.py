@@ -22,6 +22,17 @@ _RATE, _PIECE, _SPEAKER_SECONDS, _GAP_SECONDS = 16_000, 1_600, 240, 0.5
 
 
 @row
+def silence(bench: Bench) -> Iterator[Result]:
+    """The English model listening to faint hiss."""
+    listener = Recognizer(AcousticModel.load("english", bench.device)).listen(_RATE)
+    seconds = bench.size(300, 2)
+    hiss = 1e-3 * np.random.default_rng(0).standard_normal((10 * seconds, _PIECE), np.float32)
+    listener.prepare()
+    cost = Cost(bench.time(lambda: list(map(listener.feed, hiss))))
+    yield Result("Listening to silence", cost, "the audio's length", Cost(seconds), 100)
+
+
+@row
 def live(bench: Bench) -> Iterator[Result]:
     """The English model with the large trigram on live audio, beside the same speech as files."""
     arpa, speakers = librispeech.trigram(bench, "large"), librispeech.task(bench).test.by_speaker()

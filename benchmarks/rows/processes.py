@@ -13,7 +13,7 @@ import adaptkit
 from adaptkit.devices import reuse_freed_memory
 from benchmarks import an4
 from benchmarks.harness import Bench, Cost, Result, Unavailable, Work, peak_resident_bytes, row
-from benchmarks.programs import python
+from benchmarks.programs import COMMAND, python
 from benchmarks.workloads import word_loop
 
 
@@ -44,15 +44,14 @@ def startup(bench: Bench) -> Iterator[Result]:
     """Asking for help and recognising one file, beside importing torch."""
     model = an4.model_folder(bench, tied=True)
     audio = min((an4.root(bench) / "wav" / "an4test_clstk").glob("*/*")).resolve()
-    command = "from adaptkit.cli.main import main; main()"
     with tempfile.TemporaryDirectory() as folder:
         manifest = Path(folder) / "one.csv"
         manifest.write_text(f'audio,speaker\n"{audio}",someone\n')
         settings = f"model={model}", f"data={manifest}", f"out={folder}/one.trn"
         programs = [
             ["import torch"],
-            [command, "--help"],
-            [command, "recognize", *settings, f"device={bench.device}"],
+            [COMMAND, "--help"],
+            [COMMAND, "recognize", *settings, f"device={bench.device}"],
         ]
         rounds = [[_seconds(bench, program) for program in programs] for _ in range(3)]
     torch, helping, recognizing = (Cost(min(times)) for times in zip(*rounds, strict=True))
@@ -60,6 +59,29 @@ def startup(bench: Bench) -> Iterator[Result]:
     yield Result("adaptkit recognize, one file", recognizing, "import torch", torch, kind="time")
     extra = Cost(recognizing.seconds - torch.seconds)
     yield Result("The same, less importing torch", extra, target=1, kind="seconds")
+
+
+@row
+def english_startup(bench: Bench) -> Iterator[Result]:
+    """The English model on one short file, less importing torch, once its caches are filled."""
+    audio = min((an4.root(bench) / "wav" / "an4test_clstk").glob("*/*")).resolve()
+    with tempfile.TemporaryDirectory() as folder:
+        (names := Path(folder, "names.txt")).write_text("Boolooroo\n")
+        (data := Path(folder, "one.csv")).write_text(f'audio,text\n"{audio}",Boolooroo 21\n')
+        common = "model=english", f"data={data}", f"device={bench.device}"
+        commands = {
+            "recognize": [f"out={folder}/one.trn"],
+            "recognize, with a name to guess": [f"out={folder}/one.trn", f"words={names}"],
+            "align, with a word to guess": [f"out={folder}/grids", "guess_unknown=true"],
+        }
+        programs = [[COMMAND, k.split(",")[0], *common, *v] for k, v in commands.items()]
+        rounds = [
+            [_seconds(bench, each) for each in (["import torch"], *programs)] for _ in range(4)
+        ]
+    torch, *rest = map(min, zip(*rounds, strict=True))
+    for name, seconds in zip(commands, rest, strict=True):
+        work = f"adaptkit {name}, less importing torch in {torch:.1f} s"
+        yield Result(work, Cost(seconds - torch), target=2, kind="seconds")
 
 
 @row

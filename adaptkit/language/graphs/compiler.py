@@ -3,6 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Mapping
+from typing import cast
 
 from adaptkit.errors import InputError
 from adaptkit.language.grammars.grammar import Arc, Grammar, trimmed
@@ -27,6 +28,9 @@ def spelled_by(grammar: Grammar, lexicon: Lexicon, units: Units | None = None) -
     Where CTC's units are the lexicon's letters, an n-gram model's vocabulary is left open.
     """
     if isinstance(grammar, AnyWords | OpenNGram) and isinstance(lexicon, Letters):
+        return grammar
+    is_closed = isinstance(grammar, NGram) and not isinstance(lexicon, Letters)
+    if is_closed and lexicon.has_all(filter(None, cast(NGram, grammar).vocabulary)):
         return grammar
     spellings = {word: lexicon.find(word) for word in grammar.words}
     origin = "The grammar, with the model's words,"

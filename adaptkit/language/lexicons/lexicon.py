@@ -101,6 +101,10 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
         key = fold(word)
         return self._spellings.get(key, key if key in self._entries else None)
 
+    def has_all(self, words: Iterable[str]) -> bool:
+        """Whether each is an entry just as it is."""
+        return all(map(self._entries.__contains__, words))
+
     def has_entry(self, word: str) -> bool:
         """Whether a word is here with its very punctuation, in any case or Unicode form."""
         entry = self.find(word)
