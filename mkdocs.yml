@@ -29,7 +29,7 @@ plugins:
 nav:
   - adaptkit: index.md
   - Start: [quick-start.md, tutorial.md, from-kaldi.md, checkpoints.md, english.md, glossary.md]
-  - Use: [recognition.md, alignment.md, drafts.md, adaptation.md, checkpoint-adaptation.md, data.md, lexicons.md, grammars.md, language-models.md]
+  - Use: [recognition.md, own-words.md, alignment.md, written-text.md, drafts.md, adaptation.md, checkpoint-adaptation.md, data.md, lexicons.md, grammars.md, language-models.md]
   - Train: [training.md, languages.md, features.md, discriminative-training.md]
   - Measurements: [results.md, performance.md]
   - Papers:

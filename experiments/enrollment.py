@@ -28,17 +28,20 @@ class EnrollmentSettings(Settings):
     Attributes:
         root: The corpus's folder. Without it, the corpus is downloaded.
         grammar: An ARPA file; by default the corpus's own under ``corpora``.
+        every: Take one speaker in so many.
     """
 
     root: str | None = None
     split: str = "test"
     grammar: str | None = None
     model: str = "english"
+    every: int = 1
 
 
 def experiment(study: Study[EnrollmentSettings]) -> float:
     settings = study.settings
     speech = speechocean(settings.root, settings.split).test
+    speech = sum([*speech.by_speaker().values()][:: settings.every], Corpus())
     grammar = adaptkit.read_grammar(study.grammar(CORPORA["speechocean"][1], settings.grammar))
     model = adaptkit.AcousticModel.load(settings.model, settings.device)
     model.lexicon = extend_lexicon(
