@@ -119,7 +119,8 @@ class Aligner:
 
     def _tokens(self, utterance: Utterance) -> list[Token]:
         transcript(utterance)
-        return self._read(utterance)
+        tokens = self._read(utterance)
+        return [token.insisted() for token in tokens] if self.strict else tokens
 
     def _with_verdict(
         self, recognizer: Recognizer, utterance: Utterance, found: Trace | None

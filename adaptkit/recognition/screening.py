@@ -1,5 +1,6 @@
 """Finding the words that are only noise, and the speech that lies outside the grammar."""
 
+import math
 from functools import cache
 from itertools import groupby
 
@@ -23,8 +24,9 @@ _LONG_SECONDS = 0.5
 # Shares of the distance from a frame's best state to its average one. Whole words may fall further
 # short if the filler finds none better, by as much as it has others to choose from.
 _MOST_SHORTFALL, _UNRIVALLED_SHORTFALL, _UNRIVALLED_COSTS = 0.19, 0.2, 0.2
-# One whole word that trails the filler by this much is another of the model's words.
-_ONE_WORD_COSTS = 0.25
+# One whole word that trails the filler by this much, times the log of the number of the model's
+# other words, is one of those. The more there are, the further the best of them leads by chance.
+_ONE_WORD_COSTS, _LEAST_OTHERS = 0.25, 5
 
 
 def noise_words(
@@ -72,7 +74,8 @@ def fits_grammar(fit: PathFit, model: AcousticModel, grammar: Grammar, count: in
         len(spelling) > 1 for spellings in model.lexicon.values() for spelling in spellings
     ):
         return costs <= 1
-    if costs > (_ONE_WORD_COSTS if count == 1 else 1):
+    others = max(len(units.lengths) - len(grammar.words), _LEAST_OTHERS)
+    if costs > 1 or (count == 1 and costs > _ONE_WORD_COSTS * math.log(others)):
         return False
     # A loop of whole words says little that the grammar cannot, so any state may follow any other.
     rivals = max(1 - len(grammar.words) / len(units.lengths), 0) * (costs <= _UNRIVALLED_COSTS)

@@ -73,14 +73,15 @@ def test_align_writes_what_fits_and_names_the_rest(adaptkit, files):
     odd = [replace(long, words=("seven",) * 99), replace(unknown, words=("sept",))]
     write_manifest(Corpus([good, *odd]), "a.csv")
     common = {"model": files / "model", "data": "a.csv", "out": "o"}
-    assert "sept" in adaptkit("align", **common, status=1)
+    assert "sept" in adaptkit("align", **common, strict="true", status=1)
     Path("o").mkdir()
     Path(f"o/{long.id}.TextGrid").touch()
     printed = adaptkit("align", **common, skip_unknown="true")
     assert f"older TextGrid for {long.id}" in printed
     assert "Aligned 1, failed 2" in printed and f"{long.id}: too short" in printed
     grid = textgrid.openTextgrid(f"o/{good.id}.TextGrid", includeEmptyIntervals=False)
-    assert grid.tierNames == ("words", "phones") and grid.maxTimestamp == good.audio.seconds
+    assert grid.tierNames == ("words", "phones", "written")
+    assert grid.maxTimestamp == good.audio.seconds
     assert tuple(entry.label for entry in grid.getTier("words").entries) == good.words
     lines = [line.split() for line in Path("o/words.ctm").read_text().splitlines()]
     assert tuple(line[4] for line in lines) == good.words

@@ -15,7 +15,7 @@ import soundfile
 
 from adaptkit import atomic
 from adaptkit.adaptation import Auto
-from adaptkit.cli import align
+from adaptkit.cli import textgrid_folder
 from adaptkit.data import read_transcripts
 from adaptkit.models import load_profiles
 from adaptkit.recognition import Recognizer
@@ -148,7 +148,7 @@ def test_one_unreadable_file_stops_no_other(run):
 @pytest.mark.parametrize("stop", ["SIGTERM", "full disk"])
 def test_a_stopped_align_is_clean_and_says_what_is_current(run, monkeypatch, stop):
     run("align", out="out")
-    names, write, meanwhile = set(contents("out")), align.write_textgrid, []
+    names, write, meanwhile = set(contents("out")), textgrid_folder.write_textgrid, []
 
     def interrupted(path, *arguments):
         meanwhile.append(states("out"))
@@ -159,7 +159,7 @@ def test_a_stopped_align_is_clean_and_says_what_is_current(run, monkeypatch, sto
                 signal.raise_signal(signal.SIGTERM)
         write(path, *arguments)
 
-    monkeypatch.setattr(align, "write_textgrid", interrupted)
+    monkeypatch.setattr(textgrid_folder, "write_textgrid", interrupted)
     printed = run("align", out="out", status=143 if stop == "SIGTERM" else 1)
     assert ("b.TextGrid cannot be written: No space left" in printed) == (stop == "full disk")
     assert set(meanwhile[0].values()) == {"pending"}  # All that SIGKILL would leave.

@@ -53,6 +53,12 @@ class Token:
         """Whether it is to be said, and nothing tells how."""
         return not (self.readings or self._is_tag) and any(map(str.isalnum, self.label))
 
+    def insisted(self) -> "Token":
+        """As an exact transcript has it, in which a tag such as ``[noise]`` must be heard."""
+        if self.written.kind == "sound" and self.written.text[:1] not in "(*":
+            return replace(self, written=self.written._replace(kind="tag"))
+        return self
+
     @property
     def _is_tag(self) -> bool:
         return self.written.kind in ("tag", "sound")
