@@ -16,7 +16,7 @@ from benchmarks.programs import COMMAND, measured
 from benchmarks.rows.long_audio import write_joined
 from benchmarks.whisper_peer import ours, scored, theirs
 
-_CLIPS, _TALK_SECONDS, _TURNS = 100, 3600, 8
+_CLIPS, _TALK_SECONDS, _TURNS = {"LibriSpeech": 50, "speechocean762": 100}, 3600, 8
 
 
 def _corpora(bench: Bench) -> dict[str, Corpus]:
@@ -39,7 +39,8 @@ def _race(work: str, speech: Corpus, target: float) -> Result:
 def draft_clips(bench: Bench) -> Iterator[Result]:
     """adaptkit recognize draft= on many short files, beside faster-whisper."""
     for name, speech in _corpora(bench).items():
-        yield _race(f"{_CLIPS} files of {name}", speech[:: len(speech) // _CLIPS][:_CLIPS], 1.0)
+        count = _CLIPS[name]
+        yield _race(f"{count} files of {name}", speech[:: len(speech) // count][:count], 1.0)
 
 
 @row

@@ -148,3 +148,24 @@ def test_what_the_user_has_under_that_name_comes_first(digit_model, tmp_path, mo
     digit_model.save("english")
     assert AcousticModel.load("english").fingerprint() == digit_model.fingerprint()
     assert len(read_grammar("english").words) > 70_000
+
+
+def test_listed_words_come_out_as_they_are_written(adaptkit, speech):
+    write_manifest(speech.filter(lambda utterance: utterance.id == "cen8-fcaw-b"), "a.csv")
+    Path("names.txt").write_text("Boolooroo\nEleven Twenty\nR&D\n")
+    adaptkit("recognize", model="english", data="a.csv", words="names.txt", out="a", format="text")
+    assert Path("a").read_text() == "Eleven Twenty seven fifty seven\n"
+
+
+def test_numerals_in_a_text_or_a_rule_are_heard_as_their_words_are(adaptkit, corpora):
+    said = an4(corpora / "an4").test.filter(lambda u: u.id in ("cen8-fcaw-b", "cen8-marh-b"))
+    write_manifest(said, "a.csv")
+    lines = ["11 27 57", "March 7th 1967", "May 2nd 1965", "12 20 75", "March 17th 1976"]
+    Path("a.txt").write_text("\n".join(lines))
+    Path("a.gram").write_text(f"#JSGF V1.0;\ngrammar a;\npublic <date> = {' | '.join(lines)};")
+    adaptkit("lm", data="a.txt", lexicon="english", out="a.arpa")
+    for grammar in ("a.arpa", "a.gram"):
+        adaptkit(
+            "recognize", model="english", data="a.csv", grammar=grammar, out="b", format="text"
+        )
+        assert Path("b").read_text().lower().splitlines() == ["11 27 57", "may 2nd 1965"]

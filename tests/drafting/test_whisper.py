@@ -49,6 +49,15 @@ def test_the_words_are_the_librarys_and_are_written_once(whisper, dates):
     assert again.write(windows[::-1], "en") == ours[::-1] and "_network" not in vars(again)
 
 
+def test_listed_words_reach_whisper(whisper, corpora):
+    said = an4(corpora / "an4").test.filter(lambda each: each.id == "an429-fvap-b")
+    windows, listed = [said[0].load(16000).numpy()], ["Rubout"]
+    prompted = Whisper(TINY, precision="float32", words=listed)
+    prompted._network = whisper._network
+    heard = [own.write(windows, "en")[0][0].text.rstrip(",.") for own in (whisper, prompted)]
+    assert heard[0] != heard[1] == "Rubout"
+
+
 def test_languages(whisper):
     assert whisper.code("French") == whisper.code("fr") == "fr"
     with pytest.raises(InputError, match=r"does not know language=klingon\. Choose from af, am"):

@@ -9,7 +9,7 @@ from adaptkit import InputError, Recognizer
 from adaptkit.data.sound.audio import resample
 from adaptkit.data.sound.sample_buffer import SampleBuffer
 from adaptkit.language import Grammar
-from adaptkit.recognition import decoder
+from adaptkit.recognition import Listener, decoder
 
 RATE = 8000
 
@@ -147,3 +147,15 @@ def test_bytes_are_16_bit_samples_and_may_be_cut_anywhere(digits, digit_model):
     assert (
         tuple(w for heard in results if heard.final for w in heard.words) == digits.train[0].words
     )
+
+
+def test_the_model_rests_in_a_long_silence_and_loses_no_word(recognizer, sentences, monkeypatch):
+    steps, score = [], Listener._score
+    monkeypatch.setattr(Listener, "_score", lambda *given: steps.append(0) or score(*given))
+    counts = []
+    for seconds in (5, 30):
+        steps.clear()
+        results = heard(recognizer, spaced(sentences[:2], seconds)[0])
+        assert [r.words for r in results if r.final] == [each.words for each in sentences[:2]]
+        counts.append(len(steps))
+    assert counts[1] <= counts[0] + 4
