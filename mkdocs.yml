@@ -29,7 +29,7 @@ plugins:
 nav:
   - adaptkit: index.md
   - Start: [quick-start.md, tutorial.md, from-kaldi.md, checkpoints.md, english.md, glossary.md]
-  - Use: [recognition.md, own-words.md, alignment.md, written-text.md, drafts.md, adaptation.md, checkpoint-adaptation.md, data.md, lexicons.md, grammars.md, language-models.md]
+  - Use: [recognition.md, own-words.md, alignment.md, written-text.md, drafts.md, assessment.md, adaptation.md, checkpoint-adaptation.md, data.md, lexicons.md, grammars.md, language-models.md]
   - Train: [training.md, languages.md, features.md, discriminative-training.md]
   - Measurements: [results.md, performance.md]
   - Papers:
@@ -47,6 +47,7 @@ nav:
       - api/models.md
       - api/recognition.md
       - api/drafting.md
+      - api/assessment.md
       - api/losses.md
       - api/training.md
       - api/adaptation.md

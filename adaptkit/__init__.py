@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from adaptkit.moved import MovedModules
 
 if TYPE_CHECKING:
+    from adaptkit.assessment import assess
     from adaptkit.data import Corpus, Utterance, read_corpus
     from adaptkit.errors import AdaptkitError, InputError, TrainingError
     from adaptkit.evaluation import compare, score
@@ -33,6 +34,7 @@ __all__ = [
     "Recognizer",
     "TrainingError",
     "Utterance",
+    "assess",
     "compare",
     "log_partition",
     "nbest",
@@ -47,6 +49,7 @@ __all__ = [
 # Imported on first use, so that `adaptkit --help` does not wait for torch.
 _HOMES = {
     "adaptation": (),
+    "assessment": ("assess",),
     "data": ("Corpus", "Utterance", "read_corpus"),
     "drafting": (),
     "errors": ("AdaptkitError", "InputError", "TrainingError"),

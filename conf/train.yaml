@@ -16,6 +16,7 @@ draft: null               # A Whisper checkpoint to write the transcripts that a
 speaker: null             # Whose speech it all is, whatever its files and folders say
 out: ???                  # The folder to save the model in
 model: null               # Start from this one, or english, to fit it to a new group of speakers
+ratings: null             # Tables of people's ratings, to fit only the scores of `adaptkit assess`
 lexicon: null             # Lines of WORD PHONE ..., english, or letters. By default words are whole
 grammar: null             # Tune the decoding weights for this ARPA or JSGF file, instead of for any
 held_out: null            # The speakers to tune on, as [anna,boris]. By default a few are drawn

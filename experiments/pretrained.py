@@ -1,6 +1,7 @@
 """What the studies of a CTC checkpoint share: speech that it never heard, and its logits."""
 
 import hashlib
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
@@ -8,7 +9,7 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor
 
 from adaptkit import AcousticModel, Corpus
-from adaptkit.files import safe_name
+from adaptkit.files import atomic_file, safe_name
 
 CHECKPOINT = "facebook/wav2vec2-base-960h"
 
@@ -25,7 +26,17 @@ def remembering(name: str, out: Path, device: str = "cpu") -> AcousticModel:
             save_file({"logits": compute(waveform).cpu()}, path)
         return load_file(path)["logits"].to(waveform.device)
 
-    model.emissions._logits = logits
+    def with_layers(features: Tensor, depths: Sequence[float]) -> tuple[Tensor, Tensor]:
+        key = hashlib.sha256(features.cpu().numpy().tobytes()).hexdigest()[:24]
+        if not (path := folder / f"{key}-{'-'.join(map(str, depths))}").exists():
+            scores, hidden = look(features, depths)
+            with atomic_file(path) as temporary:
+                save_file({"scores": scores.cpu(), "hidden": hidden.half().cpu()}, temporary)
+        kept = load_file(path)
+        return kept["scores"], kept["hidden"].float()
+
+    look = model.emissions.with_layers
+    model.emissions._logits, model.emissions.with_layers = logits, with_layers
     return model
 
 

@@ -21,8 +21,8 @@ def name(page):
     return page.relative_to(ROOT).as_posix()
 
 
-# These are run, and their results checked, by test_real_speech.py, test_examples.py and drafting/.
-ELSEWHERE = ("tutorial", "extending", "drafts")
+# These are run, and their results checked, by other tests.
+ELSEWHERE = ("tutorial", "extending", "drafts", "assessment")
 RUNNABLE = [page for page in PAGES if BLOCK.search(page.read_text()) and page.stem not in ELSEWHERE]
 
 

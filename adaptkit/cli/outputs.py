@@ -10,7 +10,7 @@ from adaptkit.data.formats.entries import AUDIO_SUFFIXES
 from adaptkit.errors import InputError
 from adaptkit.files import files_read, refuse_overwriting
 
-WRITE_FILES = ("recognize", "score", "lm")
+WRITE_FILES = ("recognize", "score", "lm", "assess")
 
 
 def names_file(command: str, out: Path) -> bool:

@@ -7,6 +7,7 @@ from itertools import chain
 from pathlib import Path
 
 from adaptkit import processes, training
+from adaptkit.cli.calibrate import calibrate
 from adaptkit.cli.console import show
 from adaptkit.cli.drafts import apart, labelled
 from adaptkit.cli.loading import DataSettings, ModelSettings, WordSettings
@@ -15,6 +16,7 @@ from adaptkit.data import Corpus, read_corpus
 from adaptkit.data.formats.entries import some
 from adaptkit.devices import reuse_freed_memory
 from adaptkit.errors import InputError
+from adaptkit.files import expand_home
 from adaptkit.models import AcousticModel
 from adaptkit.recognition import Recognizer
 from adaptkit.text import fold
@@ -35,11 +37,17 @@ def train(
     held_out: Sequence[str] | None = None,
     batch_frames: int | None = None,
     deterministic: bool = False,
+    ratings: Sequence[str] | str | None = None,
 ) -> dict[str, float]:
     # Hours of training should not start on other data than was meant, so every file must be read.
     corpus = read_corpus(
         data.data, need_text=model.draft is None, encoding=data.encoding, speaker=data.speaker
     )
+    if ratings:
+        tables = [
+            expand_home(name) for name in ([ratings] if isinstance(ratings, str) else ratings)
+        ]
+        return calibrate(model, words, corpus, tables, out, seed)
     start = model.open() if model.model else None
     if model.draft:
         corpus = _with_drafts(corpus, model, start)

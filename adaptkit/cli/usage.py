@@ -3,7 +3,18 @@
 import re
 from importlib.resources import files
 
-COMMANDS = ("run", "train", "adapt", "recognize", "listen", "align", "score", "lm", "export")
+COMMANDS = (
+    "run",
+    "train",
+    "adapt",
+    "recognize",
+    "listen",
+    "align",
+    "assess",
+    "score",
+    "lm",
+    "export",
+)
 
 _MORE = """
 Paths need no quoting. `--cfg job` shows every setting, such as recipe.em.gaussians.

@@ -1,6 +1,7 @@
 """A pretrained CTC network as emissions."""
 
 import math
+from collections.abc import Iterable, Sequence
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self, cast
@@ -93,19 +94,29 @@ class CTCEmissions(Emissions):
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
         sizes = [features.shape[1]] * len(features) if lengths is None else lengths.tolist()
+        heard = (
+            in_windows(self._logits, waveform_of(features[row, :size]), self.sample_rate, self.hop)
+            for row, size in enumerate(sizes)
+        )
+        return self._scores(heard, sizes, features)
+
+    def with_layers(self, features: Tensor, depths: Sequence[float]) -> tuple[Tensor, Tensor]:
+        output = self._output(waveform_of(features), output_hidden_states=True)
+        scores = self._scores([output.logits[0].float()], [len(features)], features[None])
+        layers = (output.hidden_states[round(n * (len(output.hidden_states) - 1))] for n in depths)
+        return scores[0], torch.cat([layer[0] for layer in layers], 1).float()
+
+    def _scores(self, heard: Iterable[Tensor], sizes: Sequence[int], features: Tensor) -> Tensor:
+        """From each item's logits."""
         blanks = features.new_full((features.shape[1], self.num_states), _IMPOSSIBLE)
         blanks[:, self.units.ctc.blank] = 0
         rows = []
-        for row, size in enumerate(sizes):
-            waveform = waveform_of(features[row, :size])
-            logits = in_windows(self._logits, waveform, self.sample_rate, self.hop)
+        for logits, size in zip(heard, sizes, strict=True):
             # It may give a frame more than the grid has, which then counts towards the last.
             frames = torch.arange(len(logits), device=logits.device).clamp(max=size - 1)
             cells = (frames[:, None] * self.num_states + self._columns).flatten()
-            heard = logits.log_softmax(1).flatten()
-            rows.append(
-                blanks.flatten().scatter_reduce(0, cells, heard, "amax", include_self=False)
-            )
+            own = logits.log_softmax(1).flatten()
+            rows.append(blanks.flatten().scatter_reduce(0, cells, own, "amax", include_self=False))
         scores = torch.stack(rows).view(-1, *blanks.shape)
         # Where the network can learn a delimiter, a missing one is not forgiven.
         missing = math.inf if scores.requires_grad else MISSING_DELIMITER
@@ -118,10 +129,13 @@ class CTCEmissions(Emissions):
         return self._memory.recall(partial(self._run, waveform), waveform, *speaker)
 
     def _run(self, waveform: Tensor) -> Tensor:
+        return self._output(waveform).logits[0].float()
+
+    def _output(self, waveform: Tensor, **options: bool) -> Any:
         least = _LEAST_FRAMES * getattr(self, "hop", 0)
         waveform = functional.pad(waveform, (0, max(least - len(waveform), 0)))
         network = self.adapter(self.network, self.shared, self.position)
-        return network(**self._hear(waveform, next(network.parameters()))).logits[0].float()
+        return network(**self._hear(waveform, next(network.parameters())), **options)
 
     def share(self, shared: SharedAdapters | None) -> None:
         """Take these adapters in place of any that it has."""

@@ -1,5 +1,6 @@
 """The base class of everything that scores frames."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -97,6 +98,10 @@ class Emissions(Component):
     def step_units(self) -> dict[Tensor, Tensor | float]:
         """The parameters that a ``variance_scaled`` descent moves in other units, with those."""
         return {}
+
+    def with_layers(self, features: Tensor, depths: Sequence[float]) -> tuple[Tensor, Tensor]:
+        """One item's scores ``(T, P)``, and the hidden layers at these shares of its depth."""
+        raise InputError("Only a pretrained checkpoint shows its hidden layers.")
 
     def language_model(self) -> Path | None:
         """An ARPA file that came with the emissions, to be the default grammar."""

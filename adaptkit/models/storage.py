@@ -22,7 +22,7 @@ from adaptkit.files import atomic_folder
 from adaptkit.language import Letters, Lexicon
 from adaptkit.language.lexicons.lexicon import english_lexicon
 
-VERSIONS = {"adaptkit-model": 3, "adaptkit-profile": 2}
+VERSIONS = {"adaptkit-model": 3, "adaptkit-profile": 2, "adaptkit-calibration": 1}
 DESCRIPTION, WEIGHTS = "model.json", "model.safetensors"
 # Training leaves these beside a model. They go when the model is replaced.
 _OWN_FILES = {DESCRIPTION, WEIGHTS, "metrics.csv", "tensorboard", ".DS_Store"}

@@ -1,10 +1,10 @@
 """Aligning recordings of any length to transcripts as people write them."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, repeat
 
 import numpy as np
 import torch
@@ -21,7 +21,7 @@ from adaptkit.recognition.anchors import Cut, choose_cuts, find_anchors
 from adaptkit.recognition.decoder import transcript
 from adaptkit.recognition.recognizer import Profiles, Recognizer
 from adaptkit.recognition.refinement import refined
-from adaptkit.recognition.tracing import FRAME, Said, Trace, trace
+from adaptkit.recognition.tracing import FRAME, TRANSCRIPT, Leeway, Said, Trace, trace
 
 logger = logging.getLogger(__name__)
 
@@ -73,23 +73,32 @@ class Aligner:
         found = self._on_frames(utterances, profiles)
         return {name: _refined(each) for name, each in found.items()} if self.refine else found
 
-    @torch.no_grad()
     def _on_frames(
         self, utterances: Iterable[Utterance], profiles: Profiles | None = None
     ) -> dict[str, Alignment]:
-        corpus, results = self.usable(utterances), dict[str, Alignment]()
+        corpus = self.usable(utterances)
+        results = {
+            utterance.id: self._with_verdict(recognizer, utterance, found)
+            for recognizer, utterance, found in self._traces(corpus, profiles)
+        }
+        return {utterance.id: results[utterance.id] for utterance in corpus}
+
+    def _traces(
+        self, corpus: Corpus, profiles: Profiles | None
+    ) -> Iterator[tuple[Recognizer, Utterance, Trace | None]]:
         for recognizer, speech in self.recognizer.by_speaker(corpus, profiles):
             short = speech.filter(self._is_short)
             for batch in track(recognizer.batches(short), "Aligning"):
                 said = list(map(self._tokens, batch.utterances))
-                traces = trace(recognizer, batch, said, self.strict)
-                for utterance, found in zip(batch.utterances, traces, strict=True):
-                    results[utterance.id] = self._with_verdict(recognizer, utterance, found)
-            for utterance in speech.filter(lambda utterance: utterance.id not in results):
-                results[utterance.id] = self._with_verdict(
-                    recognizer, utterance, self._trace_long(recognizer, utterance)
-                )
-        return {utterance.id: results[utterance.id] for utterance in corpus}
+                traces = trace(recognizer, batch, said, self._leeway)
+                yield from zip(repeat(recognizer), batch.utterances, traces)
+            done = {utterance.id for utterance in short}
+            for utterance in (each for each in speech if each.id not in done):
+                yield recognizer, utterance, self._trace_long(recognizer, utterance)
+
+    @property
+    def _leeway(self) -> Leeway | None:
+        return None if self.strict else TRANSCRIPT
 
     def sentences(self, utterances: Iterable[Utterance]) -> Corpus:
         """Speech to adapt on. A long utterance, or one with more than plain words, is cut up."""
@@ -134,7 +143,7 @@ class Aligner:
             return result
         if found is not None:
             # It may only be badly spoken, so a person should have all its words to check.
-            (found,) = trace(recognizer, recognizer.batches([utterance])[0], [tokens], strict=True)
+            (found,) = trace(recognizer, recognizer.batches([utterance])[0], [tokens], None)
         if found is not None:
             return replace(
                 assess(found), score=result.score, verdict="mismatch", reason=result.reason
@@ -143,6 +152,7 @@ class Aligner:
         why = recognizer.misfit(tuple(words), recording.frames)
         return replace(assess(_blank(recording.frames)), score=0.0, verdict="failed", reason=why)
 
+    @torch.no_grad()
     def _trace_long(self, recognizer: Recognizer, utterance: Utterance) -> Trace | None:
         recording, tokens = _recording(recognizer, utterance), self._tokens(utterance)
         hop = recording.hop_seconds
@@ -157,7 +167,7 @@ class Aligner:
                 places = _offered(range(token, end.token), last)
                 part = recording.part(frame, min(frame + most.frame, end.frame))
                 batch, offered = recognizer.batches([part])[0], [tokens[n] for n in places]
-                (found,) = trace(recognizer, batch, [offered], self.strict, open_ended=not last)
+                (found,) = trace(recognizer, batch, [offered], self._leeway, open_ended=not last)
                 if found is None or (self.strict and last and len(offered) < end.token - token):
                     return None
                 if not last:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -110,7 +110,7 @@ class Alignment:
         for first, end in runs(frames["column"] >= 0):
             left = words[slice(*starts.searchsorted([first, end]))]
             while left and frames["column"][first] >= 0:
-                count = _sentence_length(left, round(_SENTENCE_SECONDS / hop))
+                count = sentence_length(left, round(_SENTENCE_SECONDS / hop))
                 said, left = left[:count], left[count:]
                 cut = (said[-1].end + left[0].first) // 2 if left else end
                 span = max(first, said[0].first - edge), min(cut, said[-1].end + edge)
@@ -119,7 +119,15 @@ class Alignment:
         return Corpus(parts)
 
 
-def _sentence_length(words: Sequence[Said], frames: int) -> int:
+class Timed(Protocol):
+    @property
+    def first(self) -> int: ...
+
+    @property
+    def end(self) -> int: ...
+
+
+def sentence_length(words: Sequence[Timed], frames: int) -> int:
     """The words up to the longest pause between one and two times ``frames`` from the start."""
     if words[-1].end - words[0].first <= 2 * frames:
         return len(words)

@@ -97,10 +97,7 @@ class Listener:
         check_number("pause", pause_seconds)
         front_end = recognizer.model.front_end
         self.recognizer, self._speaker, self._rate = recognizer, speaker, front_end.sample_rate
-        self._given_rate = AudioArray(
-            (), self._rate if sample_rate is None else sample_rate
-        ).sample_rate
-        self._samples = SampleBuffer(self._given_rate, self._rate)
+        self._samples = SampleBuffer(self._rate if sample_rate is None else sample_rate, self._rate)
         self._hop, self._hop_seconds, self._frames = (
             front_end.hop,
             front_end.hop_seconds,
@@ -119,7 +116,6 @@ class Listener:
         self._start, self._now, self._step = 0, 0, self._most_step
         self._shown: tuple[str, ...] | None = None
         self._voiced = self._finished = self._resting = False
-        self._odd_byte = b""
 
     @torch.no_grad()
     def prepare(self) -> None:
@@ -134,13 +130,7 @@ class Listener:
 
         Bytes are mono 16-bit little-endian samples, and may end in the middle of one.
         """
-        if isinstance(samples, bytes | bytearray) or (
-            isinstance(samples, memoryview) and samples.format == "B"
-        ):
-            data = self._odd_byte + bytes(samples)
-            samples = np.frombuffer(data, "<i2", len(data) // 2)
-            self._odd_byte = data[samples.nbytes :]
-        return self._take(AudioArray(samples, self._given_rate).read(), last=False)
+        return self._take(self._samples.given(samples), last=False)
 
     def finish(self) -> list[Heard]:
         """The sound has ended. Gives the last sentence, if one was under way."""
@@ -150,8 +140,6 @@ class Listener:
     def _take(self, samples: np.ndarray, last: bool) -> list[Heard]:
         if self._finished:
             raise InputError("This listener has finished. Make another with Recognizer.listen.")
-        if not np.isfinite(samples).all():
-            raise InputError("The samples hold NaN or infinite values.")
         self._samples.add(samples, last)
         self._finished, results = last, []
         while (step := min(self._samples.count // self._hop - self._now, self._step)) > 0:

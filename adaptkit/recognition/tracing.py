@@ -6,20 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.nn import functional
 
 from adaptkit.errors import InputError
 from adaptkit.features import Batch
-from adaptkit.language.graphs.transcripts import GAP, Costs, compile_transcript
+from adaptkit.language.graphs.detours import GAP
+from adaptkit.language.graphs.transcripts import Costs, compile_transcript
 from adaptkit.language.spoken.reading_aloud import Token
 from adaptkit.recognition.decoder import Decoder
 from adaptkit.recognition.filler import filler_cost, free_paths
 from adaptkit.recognition.fit import PathFit
 from adaptkit.search import viterbi
 
-# In seconds of the filler. A word that is said badly, or hardly at all, should still be aligned.
-_COSTS, _LEAST_FILLER_SECONDS = Costs(gap=0.15, skip=0.4, skipped=0.0075), 0.08
-_OPTIONAL_SECONDS = 0.06
+_LEAST_FILLER_SECONDS, _OPTIONAL_SECONDS = 0.08, 0.06
 
 FRAME = np.dtype(
     [
@@ -31,6 +31,22 @@ FRAME = np.dtype(
         ("shortfall", np.float32),  # and how far its state trails the best one
     ]
 )
+
+
+class Leeway(NamedTuple):
+    """How readily a path leaves its text.
+
+    Attributes:
+        seconds: The costs, in seconds of the filler.
+        other_word: The share of its cost that the filler pays in a token's place.
+    """
+
+    seconds: Costs
+    other_word: float = 1.0
+
+
+# A word that is said badly, or hardly at all, should still be aligned.
+TRANSCRIPT = Leeway(Costs(gap=0.15, skip=0.4, skipped=0.0075))
 
 
 class Said(NamedTuple):
@@ -57,23 +73,26 @@ def trace(
     recognizer: Decoder,
     batch: Batch,
     transcripts: Sequence[Sequence[Token]],
-    strict: bool,
+    leeway: Leeway | None,
     open_ended: bool = False,
+    emissions: Tensor | None = None,
 ) -> list[Trace | None]:
-    """``None`` where no path fits. A ``strict`` one has neither gaps nor skips."""
+    """``None`` where no path fits. Give the batch's ``emissions`` if they are at hand."""
     model, lengths, hop = (
         recognizer.model,
         batch.lengths.cpu(),
         recognizer.model.front_end.hop_seconds,
     )
     # Skips make the graph too deep for a GPU.
-    emissions = model(batch.features, batch.lengths).cpu()
+    emissions = (model(batch.features, batch.lengths) if emissions is None else emissions).cpu()
     table, tails = (part.cpu() for part in recognizer.log_durations())
     free, cost = free_paths(emissions, lengths, model.units, (table, tails)), filler_cost(model)
-    filler = free.scores - cost * free.speech
-    emissions = torch.cat([emissions, filler[..., None]], 2)
-    table, tails = functional.pad(table, (0, 0, 0, 1)), functional.pad(tails, (0, 1))
-    costs = None if strict else Costs(*(cost * seconds / hop for seconds in _COSTS))
+    shares = torch.tensor([1.0, (leeway or TRANSCRIPT).other_word, 1.0])
+    fillers = free.scores[..., None] - cost * shares * free.speech[..., None]
+    emissions = torch.cat([emissions, fillers], 2)
+    table, tails = functional.pad(table, (0, 0, 0, 3)), functional.pad(tails, (0, 3))
+    table[-1, 1:] = tails[-1] = -torch.inf
+    costs = Costs(*(cost * seconds / hop for seconds in leeway.seconds)) if leeway else None
     parts = model.lexicon, model.units, model.usage, recognizer.weights.language, costs, open_ended
     least, optional = model.front_end.frames(_LEAST_FILLER_SECONDS), cost * _OPTIONAL_SECONDS / hop
     compiled = [compile_transcript(tokens, *parts, least, optional) for tokens in transcripts]
@@ -82,7 +101,7 @@ def trace(
     )
 
     columns = paths.columns
-    filled = columns == model.units.num_columns
+    filled = columns >= model.units.num_columns
     frames = np.zeros(columns.shape, FRAME)
     frames["column"], frames["duration"] = columns.where(~filled, -1), paths.durations * ~filled
     fit = PathFit(emissions, columns, paths.durations, model, (table, tails))

@@ -1,6 +1,7 @@
 """The rows of the benchmark, which register themselves when they are imported."""
 
 from benchmarks.rows import (
+    assessment,
     checkpoints,
     dictation,
     drafts,
@@ -16,6 +17,7 @@ from benchmarks.rows import (
 )
 
 __all__ = [
+    "assessment",
     "checkpoints",
     "dictation",
     "drafts",

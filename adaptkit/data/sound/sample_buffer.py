@@ -3,8 +3,10 @@
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from adaptkit.data.sound.audio import FILTER_REACH, resample
+from adaptkit.data.sound.audio import FILTER_REACH, AudioArray, resample
+from adaptkit.errors import InputError
 
 
 class SampleBuffer:
@@ -15,12 +17,26 @@ class SampleBuffer:
     """
 
     def __init__(self, source_rate: int, target_rate: int) -> None:
+        self._source_rate = source_rate = AudioArray((), source_rate).sample_rate
+        self._odd_byte = b""
         common = math.gcd(source_rate, target_rate)
         self._up, self._down = target_rate // common, source_rate // common
         periods = math.ceil(FILTER_REACH * max(self._up, self._down) / self._up / self._down)
         self._margin = 0 if source_rate == target_rate else periods
         self._waiting = np.zeros(self._margin * self._down, np.float32)
         self._pieces, self._first, self.count = [np.zeros(0, np.float32)], 0, 0
+
+    def given(self, samples: ArrayLike | bytes | bytearray | memoryview) -> np.ndarray:
+        """A user's piece as :meth:`add` takes it. Bytes may end in the middle of a sample."""
+        if isinstance(samples, bytes | bytearray) or (
+            isinstance(samples, memoryview) and samples.format == "B"
+        ):
+            data = self._odd_byte + bytes(samples)
+            samples = np.frombuffer(data, "<i2", len(data) // 2)
+            self._odd_byte = data[samples.nbytes :]
+        if not np.isfinite(read := AudioArray(samples, self._source_rate).read()).all():
+            raise InputError("The samples hold NaN or infinite values.")
+        return read
 
     def add(self, samples: np.ndarray, last: bool = False) -> None:
         """Take ``(samples,)`` float32. The newest few are held back, unless ``last``."""
