@@ -20,6 +20,9 @@ from adaptkit.text import split_words
 # Words that the model cannot find are kept if Whisper is this sure of them, on average, and there
 # is speech for them that gives each word a time within these bounds.
 _SURE, _WORD_SECONDS = math.log(0.5), (0.1, 1.0)
+# Whisper's authors give up a window whose doubt of speech is over the first, unless the mean log
+# probability of its text is over the second. Under the third, a text is a guess in any window.
+_NO_SPEECH, _UNLIKELY, _GUESSED = 0.6, -1.0, -2.7
 
 
 class Checked(NamedTuple):
@@ -52,9 +55,17 @@ def is_sure(words: Sequence[Word]) -> bool:
     return bool(words) and fmean(word.log_probability for word in words) >= _SURE
 
 
+def _is_invented(words: Sequence[Word]) -> bool:
+    """A murmur of voices fits any words, so only Whisper's own doubt can tell."""
+    doubt = words[0].no_speech
+    total = math.log(max(1 - doubt, 1e-6)) + sum(word.log_probability for word in words)
+    return total / len(words) < (_UNLIKELY if doubt > _NO_SPEECH else _GUESSED)
+
+
 def checked(words: Sequence[Word], said: Utterance, alignment: Alignment) -> Checked:
     """Given the alignment of ``said``, which is from :func:`saying`."""
-    if alignment.verdict in ("mismatch", "failed") and words and not is_sure(words):
+    is_misfit = alignment.verdict in ("mismatch", "failed") and not is_sure(words)
+    if words and (is_misfit or _is_invented(words)):
         return Checked([None] * len(words), [Interval("", 0, said.audio.seconds)])
     ends = list(accumulate(len(_plain(word)) + 1 for word in words))
     found = zip(alignment.tokens, alignment.hypothesis.word_intervals, strict=True)

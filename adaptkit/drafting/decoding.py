@@ -15,22 +15,39 @@ _LOOP_TOKENS, _LOOP_ROUNDS = 24, 4
 
 
 class Prompt(NamedTuple):
-    """The tokens to start from, to stop at and never to write, and the most of all tokens."""
+    """What the decoder is told.
+
+    Attributes:
+        start, end, suppressed: The tokens to start from, to stop at and never to write.
+        limit: The most of all tokens.
+        no_speech: A place in ``start``, and the token that would follow it if nobody spoke.
+    """
 
     start: list[int]
     end: int
     suppressed: list[int]
     limit: int
+    no_speech: tuple[int, int]
 
 
-def greedy(network: Any, heard: Tensor, prompt: Prompt) -> list[list[tuple[int, float]]]:
-    """For each row of the encoder's output, its tokens with their log probabilities."""
-    rows, cache = list(range(len(heard))), None
+class Decoded(NamedTuple):
+    """Tokens with their log probabilities, and the probability that nobody spoke."""
+
+    tokens: list[tuple[int, float]]
+    no_speech: float
+
+
+def greedy(network: Any, heard: Tensor, prompt: Prompt) -> list[Decoded]:
+    """For each row of the encoder's output."""
+    rows, cache, doubts = list(range(len(heard))), None, list[float]()
     results: list[list[tuple[int, float]]] = [[] for _ in rows]
     tokens = torch.tensor([prompt.start] * len(rows), device=heard.device)
     for _ in range(prompt.limit - len(prompt.start)):
         # The library has renamed the cache, and kept its place.
         states, cache = network.model.decoder(tokens, None, heard, cache, use_cache=True)[:2]
+        if not doubts:
+            place, silent = prompt.no_speech
+            doubts = network.proj_out(states[:, place]).float().softmax(1)[:, silent].tolist()
         scores = network.proj_out(states[:, -1]).float()
         scores[:, prompt.suppressed] = -torch.inf
         best, tokens = scores[:, : prompt.end + 1].log_softmax(1).max(1, keepdim=True)
@@ -45,7 +62,7 @@ def greedy(network: Any, heard: Tensor, prompt: Prompt) -> list[list[tuple[int, 
             kept, rows = torch.tensor(going, device=heard.device), [rows[n] for n in going]
             cache.batch_select_indices(kept)
             heard, tokens = heard[kept], tokens[kept]
-    return results
+    return list(map(Decoded, results, doubts))
 
 
 def is_looping(tokens: Sequence[object]) -> bool:

@@ -109,8 +109,9 @@ class Drafter:
             if not number:
                 _check_language(language, expected, unknown, found)
             skipped = [gap for each in found for gap in self._add(drafts, *each, first=not number)]
+            tried, windows = windows, packed(skipped, size)
             # What has just given no words would only give none again.
-            if not (windows := packed(skipped, size)) or (number and not any(texts)):
+            if windows in ([], tried) or (number and not any(texts)):
                 break
         for gap in skipped:
             times = gap.start_seconds, gap.start_seconds + gap.seconds
@@ -160,7 +161,7 @@ class Drafter:
         intervals, gaps = checked(words, said, alignment)
         draft.word_intervals += [_moved(each, piece.start_seconds) for each in intervals if each]
         draft.dropped += [w.text for w, each in zip(words, intervals, strict=True) if not each]
-        draft.sentences += alignment.sentences()
+        draft.sentences += alignment.sentences() if any(intervals) else []
         for gap in gaps:
             times = gap.start_seconds, gap.end_seconds
             long = times[1] - times[0] >= _SKIPPED_SECONDS
@@ -179,7 +180,7 @@ def _divided(aligner: Aligner, window: Window, words: list[Word]) -> list[list[W
         return [words] * len(window)
     said = saying(replace(_NOTHING, audio=AudioArray(window.samples(), SAMPLE_RATE)), words)
     (alignment,) = aligner.align([said]).values()
-    certain = [word._replace(log_probability=0.0) for word in words]
+    certain = [Word(word.text, 0.0) for word in words]
     found = checked(certain, said, alignment)
     parts: list[list[Word]] = [[] for _ in window]
     for word, seconds in zip(words, middles(words, found, said.audio.seconds), strict=True):

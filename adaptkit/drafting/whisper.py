@@ -17,7 +17,7 @@ from adaptkit.caching import CacheWriter
 from adaptkit.data.formats.entries import some
 from adaptkit.data.sound.audio import digest
 from adaptkit.devices import checked_device
-from adaptkit.drafting.decoding import Prompt, greedy
+from adaptkit.drafting.decoding import Decoded, Prompt, greedy
 from adaptkit.errors import InputError
 from adaptkit.files import cache_folder
 from adaptkit.hub import Checkpoint, whisper_languages
@@ -27,16 +27,22 @@ logger = logging.getLogger(__name__)
 
 SAMPLE_RATE = 16000
 # Raise this whenever the same sound would get another draft.
-_VERSION = 1
+_VERSION = 2
 _GENERATION = "generation_config.json"
 _CPU_WINDOWS, _GPU_WINDOWS = 6, 16
 
 
 class Word(NamedTuple):
-    """As Whisper wrote it, with the log probability of its least likely token of letters."""
+    """As Whisper wrote it.
+
+    Attributes:
+        log_probability: Of its least likely token of letters.
+        no_speech: Whisper's probability that nobody speaks in its window.
+    """
 
     text: str
     log_probability: float
+    no_speech: float = 0.0
 
 
 class Whisper:
@@ -116,6 +122,8 @@ class Whisper:
             self._token("endoftext"),
             self._settings.get("suppress_tokens") or [],
             self._settings["max_target_positions"],
+            # Checkpoints differ in the name of this token, and not in its place.
+            (len(self._earlier), self._token("notimestamps") - 1),
         )
         return [
             list(self._words(row)) for row in greedy(self._network, self._heard(windows), prompt)
@@ -129,14 +137,15 @@ class Whisper:
             rows.append(encoder(spectra.input_features.to(encoder.conv1.weight))[0])
         return torch.cat(rows)
 
-    def _words(self, tokens: Sequence[tuple[int, float]]) -> Iterator[Word]:
+    def _words(self, decoded: Decoded) -> Iterator[Word]:
+        tokens, no_speech = decoded
         texts = [self._decoded([token]) for token, _ in tokens]
         starts = [n for n, text in enumerate(texts) if not n or text[:1].isspace()]
         for first, end in zip(starts, [*starts[1:], len(texts)], strict=False):
             # Doubt between a comma and a full stop is no doubt of the word.
             scores = [tokens[n][1] for n in range(first, end) if any(map(str.isalnum, texts[n]))]
             for text in self._decoded([token for token, _ in tokens[first:end]]).split():
-                yield Word(text, min(scores, default=0.0))
+                yield Word(text, min(scores, default=0.0), no_speech)
 
     def _decoded(self, tokens: list[int]) -> str:
         return self._tokenizer.decode(tokens, clean_up_tokenization_spaces=False)

@@ -19,8 +19,8 @@ class Script:
 
     window_seconds, batch_size = 30, 4
 
-    def __init__(self, *texts, language="en"):
-        self.texts, self.language, self.heard = list(texts), language, []
+    def __init__(self, *texts, language="en", no_speech=0.0):
+        self.texts, self.language, self.no_speech, self.heard = list(texts), language, no_speech, []
 
     def detect(self, windows):
         return {self.language: 1.0}
@@ -28,7 +28,10 @@ class Script:
     def write(self, windows, language):
         self.heard += [len(samples) / 16000 for samples in windows]
         texts = [self.texts.pop(0) if self.texts else "" for _ in windows]
-        return [[Word(w, math.log(0.1) * ("?" in w)) for w in text.split()] for text in texts]
+        return [
+            [Word(w, math.log(0.1) * ("?" in w), self.no_speech) for w in text.split()]
+            for text in texts
+        ]
 
 
 @pytest.fixture(scope="module")
@@ -103,6 +106,19 @@ def test_only_speech_is_sent(draft, speech):
     assert [str(each) for each in drafts.values()] == ["", "", said(*speech[:2])]
     assert sum(script.heard) < speech[:2].seconds + 3
     assert drafts["talk"].word_intervals[len(speech[0].words)].start_seconds > 40
+
+
+@pytest.mark.parametrize(
+    ("no_speech", "mark", "kept"), [(0.7, "?", 0), (0.3, "?", 1), (0.7, "", 1)]
+)
+def test_unsure_words_are_dropped_if_whisper_doubts_the_speech(
+    draft, speech, no_speech, mark, kept
+):
+    spoken = max(speech, key=lambda each: len(each.words))
+    words = [word + mark for word in spoken.words]
+    found = draft(Script(" ".join(words), no_speech=no_speech), spoken)[spoken.id]
+    assert (list(found), found.dropped) == (words * kept, words * (not kept))
+    assert bool(found.sentences) == kept != bool(found.gaps)
 
 
 def test_a_long_talk_is_cut_to_fit(draft, digits):

@@ -49,6 +49,11 @@ def test_the_words_are_the_librarys_and_are_written_once(whisper, dates):
     assert again.write(windows[::-1], "en") == ours[::-1] and "_network" not in vars(again)
 
 
+def test_it_says_when_nobody_speaks(whisper, dates):
+    silent, spoken = whisper.write([np.zeros(16000, "f"), dates[0].load(16000).numpy()], "en")
+    assert silent[0].no_speech > 0.6 > 0.2 > spoken[0].no_speech
+
+
 def test_listed_words_reach_whisper(whisper, corpora):
     said = an4(corpora / "an4").test.filter(lambda each: each.id == "an429-fvap-b")
     windows, listed = [said[0].load(16000).numpy()], ["Rubout"]
