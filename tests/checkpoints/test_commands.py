@@ -14,6 +14,7 @@ import pytest
 import torch
 
 from adaptkit import AcousticModel, InputError, Recognizer, hub, read_grammar, score
+from adaptkit.assessment import Assessor
 from adaptkit.data import an4, read_transcripts, write_manifest
 from adaptkit.language import estimate_arpa
 from adaptkit.recognition import Aligner
@@ -221,3 +222,6 @@ def test_real_weights_on_real_speech(corpora):
     ]
     assert verdicts == ["ok", "mismatch"]
     assert model.fingerprint() == READY_PRIOR, "People's profiles belong to this prior."
+    assessor = Assessor(model)
+    good, bad = (assessor.assess(part)[right[0].id] for part in (right, wrong))
+    assert good.calibrated and good.score > 0.8 and bad.score < 0.2
