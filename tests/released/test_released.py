@@ -1,8 +1,8 @@
 """Models and profiles that a release saved must open whole, and give the same words, for ever.
 
 The folders hold tiny models of synthetic speech. Never write them again: a new format version gets
-a new folder, from ``python -m tests.released.test_released NAME``. Kinds that it leaves as
-they were need not be kept.
+a new folder, from ``python -m tests.released.test_released version-N``, or ``calibration-N``.
+Kinds that it leaves as they were need not be kept.
 """
 
 import json
@@ -17,14 +17,19 @@ from adaptkit.data.synthesis import PRONUNCIATIONS
 
 from adaptkit import AcousticModel, Profile, Recognizer, train
 from adaptkit.adaptation import AdapterTuning, Auto
+from adaptkit.assessment import Assessor
+from adaptkit.assessment.examples import gather
+from adaptkit.assessment.ratings import Rating
 from adaptkit.data import synthetic
 from adaptkit.features import FrontEnd
 from adaptkit.language import Letters, Lexicon
 from adaptkit.models import TimeDelayNetwork
 from adaptkit.training import EMTrainer, GMMRecipe, HybridRecipe, SATRecipe, StateTying
+from adaptkit.training.ratings import fit_calibration
 
 HERE = Path(__file__).parent
 TASK = synthetic(train_speakers=3, test_speakers=1, utterances=8)
+RATED_MODEL = HERE / "version-2/gmm/model"
 
 
 def outcome(recognizer, profile):
@@ -43,6 +48,27 @@ def test_a_released_model_and_profile(folder):
     method = AdapterTuning(epochs=1) if folder.name == "checkpoint" else Auto()
     continued = method.adapt(recognizer, TASK.adapt[4:5], {profile.speaker: profile})
     assert continued[profile.speaker].frames > profile.frames
+
+
+def scores(calibration):
+    (result,) = Assessor(RATED_MODEL, calibration).assess(TASK.test[:1]).values()
+    return [result.score, *(part.score for word in result.words for part in (word, *word.phones))]
+
+
+@pytest.mark.parametrize("folder", sorted(HERE.glob("calibration-*")), ids=lambda path: path.name)
+def test_a_released_calibration(folder):
+    expected = json.loads((folder / "expected.json").read_text())
+    assert scores(folder) == pytest.approx(expected, abs=1e-3)
+
+
+def release_calibration(folder):
+    """The ratings go by the words' lengths."""
+    assessor = Assessor(RATED_MODEL)
+    ratings = {u.id: Rating(words=tuple(len(word) / 6 for word in u.words)) for u in TASK.train}
+    rated = list(gather(assessor, TASK.train, ratings))
+    fitted = fit_calibration(rated, assessor.recognizer.model.fingerprint())
+    fitted.save(folder / "calibration.safetensors")
+    (folder / "expected.json").write_text(json.dumps(scores(folder)) + "\n")
 
 
 @patch("adaptkit.training.sizes._AMPLE_SECONDS", 1)
@@ -81,4 +107,4 @@ def keep(folder, recognizer, profiles):
 
 if __name__ == "__main__":
     (HERE / sys.argv[1]).mkdir()
-    release(HERE / sys.argv[1])
+    (release_calibration if sys.argv[1].startswith("calibration") else release)(HERE / sys.argv[1])
