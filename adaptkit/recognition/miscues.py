@@ -26,8 +26,8 @@ Status = Literal["read", "skipped", "repeated", "replaced"]
 READING = Leeway(
     Costs(gap=0.2, skip=0.022, skipped=0.008, replace=0.06, back=0.03, restart=0.1), 0.62
 )
-# Less speech than the first is no word, and it takes the second for each of several. They are shares
-# of the reader's usual word, which is taken to last this long before any is heard.
+# Less speech than the first is no word, and it takes the second for each of several. They are
+# shares of the reader's usual word, which is taken to last this long before any is heard.
 _WORD_SHARES, _USUAL_SECONDS = (0.33, 0.5), 0.3
 NO_TOKEN = -1
 
