@@ -1,10 +1,11 @@
 """Reading tokens off Whisper's decoder.
 
-The library's ``generate`` carries finished windows to the end of the batch, and follows a loop to
-the limit of its length.
+The library's ``generate`` carries finished windows to the end of the batch, follows a loop to the
+limit of its length, and copies what each beam has heard at every step.
 """
 
 from collections.abc import Sequence
+from statistics import fmean
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +13,10 @@ from torch import Tensor
 
 # A loop has so many tokens, and so many rounds. What is really said so often is drafted again.
 _LOOP_TOKENS, _LOOP_ROUNDS = 24, 4
+# A beam search is worth its time for at least so many tokens, with a lower mean log probability.
+_BEAM, _BEAM_TOKENS, _BEAM_BELOW = 4, 8, -0.2
+
+Tokens = list[tuple[int, float]]
 
 
 class Prompt(NamedTuple):
@@ -33,24 +38,30 @@ class Prompt(NamedTuple):
 class Decoded(NamedTuple):
     """Tokens with their log probabilities, and the probability that nobody spoke."""
 
-    tokens: list[tuple[int, float]]
+    tokens: Tokens
     no_speech: float
 
 
-def greedy(network: Any, heard: Tensor, prompt: Prompt) -> list[Decoded]:
-    """For each row of the encoder's output."""
+def decode(network: Any, heard: Tensor, prompt: Prompt) -> list[Decoded]:
+    """Each row of the encoder's output: greedily, and again with a beam if that is unsure."""
+    results = _greedy(network, heard, prompt)
+    for row, (tokens, no_speech) in enumerate(results):
+        if len(tokens) >= _BEAM_TOKENS and _mean(tokens) < _BEAM_BELOW:
+            better = _beam_search(network, heard[row : row + 1], prompt, _BEAM)
+            results[row] = Decoded(tokens if better is None else better, no_speech)
+    return results
+
+
+def _greedy(network: Any, heard: Tensor, prompt: Prompt) -> list[Decoded]:
     rows, cache, doubts = list(range(len(heard))), None, list[float]()
-    results: list[list[tuple[int, float]]] = [[] for _ in rows]
+    results: list[Tokens] = [[] for _ in rows]
     tokens = torch.tensor([prompt.start] * len(rows), device=heard.device)
     for _ in range(prompt.limit - len(prompt.start)):
-        # The library has renamed the cache, and kept its place.
-        states, cache = network.model.decoder(tokens, None, heard, cache, use_cache=True)[:2]
+        scores, states, cache = _step(network, tokens, heard, cache, prompt)
         if not doubts:
             place, silent = prompt.no_speech
             doubts = network.proj_out(states[:, place]).float().softmax(1)[:, silent].tolist()
-        scores = network.proj_out(states[:, -1]).float()
-        scores[:, prompt.suppressed] = -torch.inf
-        best, tokens = scores[:, : prompt.end + 1].log_softmax(1).max(1, keepdim=True)
+        best, tokens = scores.max(1, keepdim=True)
         going = []
         for place, (token, score) in enumerate(zip(tokens.tolist(), best.tolist(), strict=True)):
             if token[0] != prompt.end:
@@ -63,6 +74,49 @@ def greedy(network: Any, heard: Tensor, prompt: Prompt) -> list[Decoded]:
             cache.batch_select_indices(kept)
             heard, tokens = heard[kept], tokens[kept]
     return list(map(Decoded, results, doubts))
+
+
+def _beam_search(network: Any, heard: Tensor, prompt: Prompt, width: int) -> Tokens | None:
+    """The likeliest text for its length. One that loops is lost."""
+    beams, ended, cache = [Tokens()], list[Tokens](), None
+    tokens = torch.tensor([prompt.start], device=heard.device)
+    for step in range(prompt.limit - len(prompt.start)):
+        scores, _, cache = _step(network, tokens, heard, cache, prompt)
+        totals = scores.new_tensor([sum(score for _, score in beam) for beam in beams])
+        going = list[tuple[int, Tokens]]()
+        for best in (scores + totals[:, None]).flatten().topk(3 * width).indices.tolist():
+            origin, token = divmod(best, scores.shape[1])
+            longer = [*beams[origin], (token, float(scores[origin, token]))]
+            if token == prompt.end:
+                ended.append(longer)
+            elif not is_looping([token for token, _ in longer]):
+                going.append((origin, longer))
+            if len(going) == width:
+                break
+        ended = sorted(ended, key=_mean)[-width:]
+        if len(going) < width or (len(ended) == width and _mean(going[0][1]) < _mean(ended[0])):
+            break
+        origins, beams = (list(part) for part in zip(*going, strict=True))
+        if not step:
+            cache.batch_repeat_interleave(width)
+        cache.self_attention_cache.reorder_cache(tokens.new_tensor(origins))
+        tokens = tokens.new_tensor([[beam[-1][0]] for beam in beams])
+    return ended[-1][:-1] if ended else None
+
+
+def _step(
+    network: Any, tokens: Tensor, heard: Tensor, cache: Any, prompt: Prompt
+) -> tuple[Tensor, Tensor, Any]:
+    """The next token's log probabilities, the decoder's states, and its cache."""
+    # The library has renamed the cache, and kept its place.
+    states, cache = network.model.decoder(tokens, None, heard, cache, use_cache=True)[:2]
+    scores = network.proj_out(states[:, -1]).float()
+    scores[:, prompt.suppressed] = -torch.inf
+    return scores[:, : prompt.end + 1].log_softmax(1), states, cache
+
+
+def _mean(tokens: Tokens) -> float:
+    return fmean(score for _, score in tokens)
 
 
 def is_looping(tokens: Sequence[object]) -> bool:

@@ -17,7 +17,7 @@ from adaptkit.caching import CacheWriter
 from adaptkit.data.formats.entries import some
 from adaptkit.data.sound.audio import digest
 from adaptkit.devices import checked_device
-from adaptkit.drafting.decoding import Decoded, Prompt, greedy
+from adaptkit.drafting.decoding import Decoded, Prompt, decode
 from adaptkit.errors import InputError
 from adaptkit.files import cache_folder
 from adaptkit.hub import Checkpoint, whisper_languages
@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 
 SAMPLE_RATE = 16000
 # Raise this whenever the same sound would get another draft.
-_VERSION = 2
+_VERSION = 3
 _GENERATION = "generation_config.json"
 _CPU_WINDOWS, _GPU_WINDOWS = 6, 16
 
@@ -126,7 +126,7 @@ class Whisper:
             (len(self._earlier), self._token("notimestamps") - 1),
         )
         return [
-            list(self._words(row)) for row in greedy(self._network, self._heard(windows), prompt)
+            list(self._words(row)) for row in decode(self._network, self._heard(windows), prompt)
         ]
 
     def _heard(self, windows: Sequence[np.ndarray]) -> Tensor:

@@ -12,7 +12,7 @@ import transformers
 
 from adaptkit import InputError, Profile
 from adaptkit.data import an4
-from adaptkit.drafting import Whisper
+from adaptkit.drafting import Whisper, decoding
 from tests.checkpoints import tiny
 from tests.cli.conftest import adaptkit  # noqa: F401
 from tests.test_docs import ROOT, run_examples
@@ -36,13 +36,19 @@ def dates(corpora):
     return speech.filter(lambda each: "NINETEEN" in each.words and len(each.words) > 4)[:3]
 
 
-def test_the_words_are_the_librarys_and_are_written_once(whisper, dates):
+@pytest.mark.parametrize("beam", [1, 4])
+def test_the_words_are_the_librarys_and_are_written_once(
+    whisper, dates, beam, monkeypatch, tmp_path
+):
+    monkeypatch.setenv("ADAPTKIT_CACHE", str(tmp_path))
+    monkeypatch.setattr(decoding, "_BEAM_TOKENS", 1)
+    monkeypatch.setattr(decoding, "_BEAM_BELOW", 0 if beam > 1 else -np.inf)
     windows = [each.load(16000).numpy() for each in dates[:2]]
     ours = whisper.write(windows, "en")
     processor = transformers.AutoProcessor.from_pretrained(whisper.checkpoint.folder)
     heard = processor(windows, sampling_rate=16000, return_tensors="pt").input_features
     with torch.no_grad():
-        tokens = whisper._network.generate(heard, language="en", task="transcribe")
+        tokens = whisper._network.generate(heard, language="en", task="transcribe", num_beams=beam)
     theirs = processor.batch_decode(tokens, skip_special_tokens=True)
     assert [[word.text for word in row] for row in ours] == [text.split() for text in theirs]
     again = Whisper(TINY, precision="float32")
