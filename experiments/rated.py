@@ -14,8 +14,8 @@ from adaptkit.assessment.examples import usual_phones
 from adaptkit.assessment.ratings import Rating
 from adaptkit.recognition.miscues import ReadingAligner
 
-# At this, the phones of LibriSpeech's training speakers fit as badly as those of its dev speakers
-# do with none. ``python -m experiments.assessment table=blur`` shows that.
+# At this, the phones of LibriSpeech's training speakers fit no better than those of its dev
+# speakers do with none. ``python -m experiments.assessment table=blur`` shows that.
 BLUR = 0.15
 _ADULT, _RESAMPLES = 18, 1000
 RATINGS = "ratings/phones.tsv", "ratings/words-and-sentences.tsv"
