@@ -14,7 +14,9 @@ from torch import Tensor
 # A loop has so many tokens, and so many rounds. What is really said so often is drafted again.
 _LOOP_TOKENS, _LOOP_ROUNDS = 24, 4
 # A beam search is worth its time for at least so many tokens, with a lower mean log probability.
-_BEAM, _BEAM_TOKENS, _BEAM_BELOW = 4, 8, -0.2
+_BEAM, _BEAM_TOKENS, _BEAM_BELOW = 4, 8, -0.25
+# Leaving out what is hard to hear makes a text likelier, so the beam's must keep this share.
+_LEAST_KEPT = 0.85
 
 Tokens = list[tuple[int, float]]
 
@@ -48,7 +50,8 @@ def decode(network: Any, heard: Tensor, prompt: Prompt) -> list[Decoded]:
     for row, (tokens, no_speech) in enumerate(results):
         if len(tokens) >= _BEAM_TOKENS and _mean(tokens) < _BEAM_BELOW:
             better = _beam_search(network, heard[row : row + 1], prompt, _BEAM)
-            results[row] = Decoded(tokens if better is None else better, no_speech)
+            if len(better) >= (1 if _loops(tokens) else _LEAST_KEPT * len(tokens)):
+                results[row] = Decoded(better, no_speech)
     return results
 
 
@@ -66,7 +69,7 @@ def _greedy(network: Any, heard: Tensor, prompt: Prompt) -> list[Decoded]:
         for place, (token, score) in enumerate(zip(tokens.tolist(), best.tolist(), strict=True)):
             if token[0] != prompt.end:
                 (written := results[rows[place]]).append((token[0], score[0]))
-                going += [] if is_looping([token for token, _ in written]) else [place]
+                going += [] if _loops(written) else [place]
         if not going:
             break
         if len(going) < len(rows):
@@ -76,7 +79,7 @@ def _greedy(network: Any, heard: Tensor, prompt: Prompt) -> list[Decoded]:
     return list(map(Decoded, results, doubts))
 
 
-def _beam_search(network: Any, heard: Tensor, prompt: Prompt, width: int) -> Tokens | None:
+def _beam_search(network: Any, heard: Tensor, prompt: Prompt, width: int) -> Tokens:
     """The likeliest text for its length. One that loops is lost."""
     beams, ended, cache = [Tokens()], list[Tokens](), None
     tokens = torch.tensor([prompt.start], device=heard.device)
@@ -89,7 +92,7 @@ def _beam_search(network: Any, heard: Tensor, prompt: Prompt, width: int) -> Tok
             longer = [*beams[origin], (token, float(scores[origin, token]))]
             if token == prompt.end:
                 ended.append(longer)
-            elif not is_looping([token for token, _ in longer]):
+            elif not _loops(longer):
                 going.append((origin, longer))
             if len(going) == width:
                 break
@@ -101,7 +104,7 @@ def _beam_search(network: Any, heard: Tensor, prompt: Prompt, width: int) -> Tok
             cache.batch_repeat_interleave(width)
         cache.self_attention_cache.reorder_cache(tokens.new_tensor(origins))
         tokens = tokens.new_tensor([[beam[-1][0]] for beam in beams])
-    return ended[-1][:-1] if ended else None
+    return ended[-1][:-1] if ended else []
 
 
 def _step(
@@ -117,6 +120,10 @@ def _step(
 
 def _mean(tokens: Tokens) -> float:
     return fmean(score for _, score in tokens)
+
+
+def _loops(tokens: Tokens) -> bool:
+    return is_looping([token for token, _ in tokens])
 
 
 def is_looping(tokens: Sequence[object]) -> bool:

@@ -8,7 +8,7 @@ import pytest
 
 from adaptkit import Recognizer, Utterance
 from adaptkit.data import AudioArray
-from adaptkit.drafting import Drafter, sure_sentences
+from adaptkit.drafting import Drafter, decoding, sure_sentences
 from adaptkit.drafting.decoding import is_looping
 from adaptkit.drafting.whisper import Word
 from experiments import mishaps
@@ -139,6 +139,17 @@ def test_with_no_model_only_sure_and_plain_drafts_are_labels(speech):
     texts = [said(speech[0]) + ".", "one? two? three? four?", "one 22 three four", "la " * 40, ""]
     (kept,) = sure_sentences(Script(*texts), speech)
     assert kept.words == speech[0].words
+
+
+@pytest.mark.parametrize(
+    ("greedy", "beam", "wanted"), [(range(20), 18, 18), (range(20), 12, 20), ([7] * 24, 12, 12)]
+)
+def test_a_beam_may_leave_out_only_a_loop(monkeypatch, greedy, beam, wanted):
+    first = decoding.Decoded([(token, -1.0) for token in greedy], 0.0)
+    monkeypatch.setattr(decoding, "_greedy", lambda *_: [first])
+    monkeypatch.setattr(decoding, "_beam_search", lambda *_: [(n, -0.1) for n in range(beam)])
+    (found,) = decoding.decode(None, [None], None)
+    assert len(found.tokens) == wanted
 
 
 def test_loops():

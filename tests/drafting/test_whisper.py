@@ -42,6 +42,7 @@ def test_the_words_are_the_librarys_and_are_written_once(
 ):
     monkeypatch.setenv("ADAPTKIT_CACHE", str(tmp_path))
     monkeypatch.setattr(decoding, "_BEAM_TOKENS", 1)
+    monkeypatch.setattr(decoding, "_LEAST_KEPT", 0)
     monkeypatch.setattr(decoding, "_BEAM_BELOW", 0 if beam > 1 else -np.inf)
     windows = [each.load(16000).numpy() for each in dates[:2]]
     ours = whisper.write(windows, "en")
