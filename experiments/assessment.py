@@ -14,7 +14,7 @@ from statistics import fmean
 
 import numpy as np
 
-from adaptkit import AcousticModel, Corpus, Recognizer
+from adaptkit import AcousticModel, Corpus
 from adaptkit.adaptation import Auto
 from adaptkit.assessment import Assessor
 from adaptkit.assessment.examples import Neighbours
@@ -92,7 +92,7 @@ def profile(study: Study[AssessmentSettings], assessor: Assessor) -> dict:
     """Ten sentences make a speaker's profile, and the other ten are scored."""
     root, ratings = study.settings.speechocean, read_ratings([study.root(RATINGS[0])])
     voices = [*speechocean(root).test.by_speaker().values()][:: study.settings.every]
-    plain = Recognizer(assessor._knowing(u.written for own in voices for u in own).model)
+    plain = assessor._knowing(u.written for own in voices for u in own)
     results: dict[str, dict] = {"no profile": {}, "to follow": {}, "to score as well": {}}
     for own in voices:
         profiles, test = Auto().adapt(plain, own[:10]), own[10:]

@@ -89,7 +89,10 @@ class Decoder(GraphBuilding):
         self, model: AcousticModel | None = None, weights: DecodingWeights | None = None
     ) -> Self:
         """The same compiled graphs with other weights, or another model of the same units."""
-        return self._with(model=model or self.model, weights=weights or self.weights)
+        model, compiled = model or self.model, self._compiled
+        if model.lexicon is not self.model.lexicon:
+            compiled = compiled.with_words(model)
+        return self._with(model=model, weights=weights or self.weights, _compiled=compiled)
 
     def adapted(self, profile: Profile | None) -> Self:
         """This recogniser for one speaker."""

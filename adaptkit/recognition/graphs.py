@@ -1,5 +1,6 @@
 """Building the graphs that a decoder searches."""
 
+import copy
 from collections.abc import Sequence
 from functools import lru_cache, partial
 
@@ -47,6 +48,12 @@ class Compiled:
         self.others = lru_cache(1)(
             lambda grammar: TranscriptCache(lambda said: build(grammar.without(said)))
         )
+
+    def with_words(self, model: AcousticModel) -> "Compiled":
+        """Transcripts are said by this model's lexicon. The grammars' graphs stay as they are."""
+        twin = copy.copy(self)
+        twin.transcript = Compiled(model).transcript
+        return twin
 
 
 class GraphBuilding:

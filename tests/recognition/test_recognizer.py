@@ -86,3 +86,12 @@ def test_a_grammars_unknown_words_are_named(digit_model, caplog):
     assert "uno" in caplog.text
     with pytest.raises(InputError, match="knows none"):
         Recognizer(digit_model, Grammar.loop(["uno"]))
+
+
+def test_another_model_brings_its_new_words_to_transcripts(digits, recognizer):
+    model, said = recognizer.model.adapted({}), digits.test[0]
+    model.lexicon = model.lexicon.updated({"novel": model.lexicon[said.words[0]]})
+    (expected,) = recognizer.align([said]).values()
+    renamed = replace(said, words=("novel", *said.words[1:]))
+    (found,) = recognizer.using(model).align([renamed]).values()
+    assert found[0] == "novel" and np.array_equal(found.columns, expected.columns)
