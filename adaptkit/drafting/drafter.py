@@ -9,7 +9,7 @@ from typing import Any
 from adaptkit.component import shallow_copy
 from adaptkit.data import AudioArray, Corpus, Interval, Utterance
 from adaptkit.data.sound.pieces import Recording
-from adaptkit.drafting.checking import checked, middles, saying, spoken
+from adaptkit.drafting.checking import checked, is_sure, middles, saying, spoken
 from adaptkit.drafting.whisper import SAMPLE_RATE, Whisper, Word
 from adaptkit.drafting.windows import Piece, Window, language_of, packed, pieces_of, written
 from adaptkit.features.vad import has_voice
@@ -22,7 +22,9 @@ from adaptkit.recognition.recognizer import Profiles
 
 logger = logging.getLogger(__name__)
 
-_ROUNDS = 3
+Part = tuple[Piece, list[Word]]
+
+_ROUNDS, _FEW_WORDS = 3, 3
 # Less speech than this is a hesitation, which Whisper leaves out on purpose.
 _SKIPPED_SECONDS = 1.0
 # The shares of unknown words, and of words that do not fit, which suggest another language.
@@ -105,15 +107,18 @@ class Drafter:
         for number in range(_ROUNDS):
             texts = list(map(spoken, written(self.whisper, windows, language)))
             unknown = self._pronounce(texts)
-            found = self._aligned(windows, texts, profiles)
+            parts = self._divided(windows, texts)
+            doubted = _doubted(parts) if number < _ROUNDS - 1 else []
+            kept = [part for own in parts for part in own if part[0] not in doubted]
+            found = self._aligned(kept, profiles)
             if not number:
                 _check_language(language, expected, unknown, found)
             skipped = [gap for each in found for gap in self._add(drafts, *each, first=not number)]
-            tried, windows = windows, packed(skipped, size)
+            tried, windows = windows, packed([*skipped, *doubted], size)
             # What has just given no words would only give none again.
             if windows in ([], tried) or (number and not any(texts)):
                 break
-        for gap in skipped:
+        for gap in (piece for window in windows for piece in window):
             times = gap.start_seconds, gap.start_seconds + gap.seconds
             drafts[gap.recording.utterance.id].gaps.append(_moved(Interval(GAP_LABEL, *times), 0))
         for draft in drafts.values():
@@ -132,14 +137,17 @@ class Drafter:
             self.recognizer, self._read = self.recognizer.using(model), Reader(model.lexicon)
         return len(unknown) / max(len(tokens), _LEAST_WORDS)
 
+    def _divided(self, windows: Sequence[Window], texts: Sequence[list[Word]]) -> list[list[Part]]:
+        rough = Aligner(self.recognizer, any_word=True, refine=False)
+        return [
+            list(zip(window, _own_words(rough, window, words), strict=True))
+            for window, words in track(list(zip(windows, texts, strict=True)), "Dividing")
+        ]
+
     def _aligned(
-        self, windows: Sequence[Window], texts: Sequence[list[Word]], profiles: Profiles | None
+        self, parts: Sequence[Part], profiles: Profiles | None
     ) -> list[tuple[Piece, list[Word], Alignment]]:
         aligner = Aligner(self.recognizer, any_word=True, refine=self._refine)
-        rough = Aligner(self.recognizer, any_word=True, refine=False)
-        parts: list[tuple[Piece, list[Word]]] = []
-        for window, words in track(list(zip(windows, texts, strict=True)), "Dividing"):
-            parts += zip(window, _divided(rough, window, words), strict=True)
         found = aligner.align((saying(piece.utterance, words) for piece, words in parts), profiles)
         return [(*part, each) for part, each in zip(parts, found.values(), strict=True)]
 
@@ -174,8 +182,19 @@ class Drafter:
 _NOTHING = Utterance("", AudioArray([0.0], SAMPLE_RATE), "")
 
 
-def _divided(aligner: Aligner, window: Window, words: list[Word]) -> list[list[Word]]:
-    """Each piece's own words."""
+def _doubted(windows: Sequence[list[Part]]) -> list[Piece]:
+    """Those with a few unsure words. Beside speech, Whisper cannot say that they are noise."""
+    return [
+        piece
+        for parts in windows
+        if any(len(words) > _FEW_WORDS and is_sure(words) for _, words in parts)
+        for piece, words in parts
+        if 0 < len(words) <= _FEW_WORDS and not is_sure(words)
+    ]
+
+
+def _own_words(aligner: Aligner, window: Window, words: list[Word]) -> list[list[Word]]:
+    """Of each piece."""
     if len(window) == 1 or not words:
         return [words] * len(window)
     said = saying(replace(_NOTHING, audio=AudioArray(window.samples(), SAMPLE_RATE)), words)
