@@ -24,7 +24,7 @@ Status = Literal["read", "skipped", "repeated", "replaced"]
 
 # Chosen on dev speakers, with ``python -m experiments.miscues split=dev``.
 READING = Leeway(
-    Costs(gap=0.2, skip=0.022, skipped=0.008, replace=0.06, back=0.03, restart=0.1), 0.62
+    Costs(gap=0.2, skip=0.028, skipped=0.015, replace=0.09, back=0.02, restart=0.1), 0.56
 )
 # Less speech than the first is no word, and it takes the second for each of several. They are
 # shares of the reader's usual word, which is taken to last this long before any is heard.

@@ -7,19 +7,20 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from adaptkit.errors import InputError
 from adaptkit.features import Batch
-from adaptkit.language.graphs.detours import GAP
+from adaptkit.language.graphs.detours import GAP, OTHER, TURN
 from adaptkit.language.graphs.transcripts import Costs, compile_transcript
 from adaptkit.language.spoken.reading_aloud import Token
 from adaptkit.recognition.decoder import Decoder
-from adaptkit.recognition.filler import filler_cost, free_paths
+from adaptkit.recognition.filler import Table, filler_cost, free_paths
 from adaptkit.recognition.fit import PathFit
 from adaptkit.search import viterbi
 
 _LEAST_FILLER_SECONDS, _OPTIONAL_SECONDS = 0.08, 0.06
+# Past so many times its least length another word pays in full, or it would swallow a repeat.
+_OTHER_WORD_FRAMES = 6
 
 FRAME = np.dtype(
     [
@@ -90,8 +91,7 @@ def trace(
     shares = torch.tensor([1.0, (leeway or TRANSCRIPT).other_word, 1.0])
     fillers = free.scores[..., None] - cost * shares * free.speech[..., None]
     emissions = torch.cat([emissions, fillers], 2)
-    table, tails = functional.pad(table, (0, 0, 0, 3)), functional.pad(tails, (0, 3))
-    table[-1, 1:] = tails[-1] = -torch.inf
+    table, tails = _with_fillers(table, tails, cost * (1 - float(shares[OTHER])))
     costs = Costs(*(cost * seconds / hop for seconds in leeway.seconds)) if leeway else None
     parts = model.lexicon, model.units, model.usage, recognizer.weights.language, costs, open_ended
     least, optional = model.front_end.frames(_LEAST_FILLER_SECONDS), cost * _OPTIONAL_SECONDS / hop
@@ -121,6 +121,17 @@ def trace(
         found = [(words[a], a, b) for a, b in runs(words) if words[a] >= 0]
         traces.append(Trace([Said(owners[n], graph.words[n], a, b) for n, a, b in found], marks))
     return traces
+
+
+def _with_fillers(table: Tensor, tails: Tensor, overlong: float) -> Table:
+    """The durations of the units' columns, and then of the filler's three."""
+    further = torch.arange(1, max(_OTHER_WORD_FRAMES - table.shape[1], 0) + 1)
+    table = torch.cat([table, table[:, -1:] + further * tails[:, None]], 1)
+    rows, slopes = table.new_zeros(3, table.shape[1]), tails.new_zeros(3)
+    slopes[OTHER], slopes[TURN] = -overlong, -torch.inf
+    rows[OTHER, _OTHER_WORD_FRAMES:] = slopes[OTHER]
+    rows[TURN, 1:] = -torch.inf
+    return torch.cat([table, rows.cumsum(1)]), torch.cat([tails, slopes])
 
 
 def runs(values: np.ndarray) -> list[tuple[int, int]]:
