@@ -5,7 +5,7 @@ import warnings
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from adaptkit.devices import cpu_has_bfloat16
 from adaptkit.errors import InputError
@@ -32,11 +32,28 @@ def in_precision(network: Any, precision: str) -> nn.Module:
         raise InputError("precision=int8 is for a CPU. Use precision=fast.")
     # The first and last layers lose the most, and attention may read its weights directly.
     wavlm = network.config.model_type == "wavlm"
-    chosen = {
-        name: torch.ao.quantization.per_channel_dynamic_qconfig
+    chosen = [
+        name
         for name, layer in network.named_modules()
         if type(layer) is nn.Linear and ".layers." in name and not (wavlm and ".attention." in name)
-    }
+    ]
     twin = copy.deepcopy(network, {id(p): p for p in network.parameters()})
-    with warnings.catch_warnings(action="ignore"):
-        return torch.ao.quantization.quantize_dynamic(twin, chosen, inplace=True)
+    for name in chosen:
+        twin.set_submodule(name, _Int8Linear(twin.get_submodule(name)))
+    return twin
+
+
+class _Int8Linear(nn.Module):
+    """Each frame gets its own scale. With torch's one for all, a few outliers blur the rest."""
+
+    def __init__(self, layer: nn.Linear) -> None:
+        super().__init__()
+        self.bias, layer.bias = layer.bias, None
+        plan = {"0": torch.ao.quantization.per_channel_dynamic_qconfig}
+        with warnings.catch_warnings(action="ignore"):
+            (self.product,) = torch.ao.quantization.quantize_dynamic(nn.Sequential(layer), plan)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        scales = inputs.abs().amax(-1, keepdim=True).clamp(min=1e-12)
+        outputs = self.product(inputs / scales).mul_(scales)
+        return outputs if self.bias is None else outputs.add_(self.bias)

@@ -85,6 +85,17 @@ def test_a_lower_precision_stays_close(tmp_path, digits, kind, precision):
     assert 0 < (exact(*features).exp() - rough(*features).exp()).abs().mean() < 0.01
 
 
+def test_in_int8_one_large_frame_does_not_blur_the_others(checkpoint):
+    exact, rough = (
+        AcousticModel.load(checkpoint, precision=p).emissions.network.base_model.encoder.layers[0]
+        for p in ("float32", "int8")
+    )
+    frames = torch.randn(9, exact.attention.embed_dim, generator=torch.Generator().manual_seed(0))
+    frames[0] *= 1000
+    wanted, found = (layer.attention.v_proj(frames)[1:] for layer in (exact, rough))
+    assert (wanted - found).norm() < 0.05 * wanted.norm()
+
+
 @pytest.mark.skipif(not has_fast_precision(), reason="this CPU has no quicker numbers")
 def test_a_draft_is_the_fast_precision_and_leaves_the_model_exact(checkpoint, digits):
     model, fast = (AcousticModel.load(checkpoint, precision=p) for p in ("float32", "fast"))
