@@ -15,8 +15,9 @@ from torch import Tensor
 _LOOP_TOKENS, _LOOP_ROUNDS = 24, 4
 # A beam search is worth its time for at least so many tokens, with a lower mean log probability.
 _BEAM, _BEAM_TOKENS, _BEAM_BELOW = 4, 8, -0.25
-# Leaving out what is hard to hear makes a text likelier, so the beam's must keep this share.
-_LEAST_KEPT = 0.85
+# A text gets likelier by leaving out what is hard to hear, and by repeating itself. So the beam's
+# has between these shares of the greedy one's tokens.
+_LEAST_KEPT, _MOST_GROWN = 0.85, 1.5
 
 Tokens = list[tuple[int, float]]
 
@@ -49,7 +50,8 @@ def decode(network: Any, heard: Tensor, prompt: Prompt) -> list[Decoded]:
     results = _greedy(network, heard, prompt)
     for row, (tokens, no_speech) in enumerate(results):
         if len(tokens) >= _BEAM_TOKENS and _mean(tokens) < _BEAM_BELOW:
-            better = _beam_search(network, heard[row : row + 1], prompt, _BEAM)
+            limit = min(prompt.limit, len(prompt.start) + int(_MOST_GROWN * len(tokens)))
+            better = _beam_search(network, heard[row : row + 1], prompt._replace(limit=limit))
             if len(better) >= (1 if _loops(tokens) else _LEAST_KEPT * len(tokens)):
                 results[row] = Decoded(better, no_speech)
     return results
@@ -79,17 +81,18 @@ def _greedy(network: Any, heard: Tensor, prompt: Prompt) -> list[Decoded]:
     return list(map(Decoded, results, doubts))
 
 
-def _beam_search(network: Any, heard: Tensor, prompt: Prompt, width: int) -> Tokens:
+def _beam_search(network: Any, heard: Tensor, prompt: Prompt) -> Tokens:
     """The likeliest text for its length. One that loops is lost."""
-    beams, ended, cache = [Tokens()], list[Tokens](), None
+    beams, ended, cache, width = [Tokens()], list[Tokens](), None, _BEAM
     tokens = torch.tensor([prompt.start], device=heard.device)
     for step in range(prompt.limit - len(prompt.start)):
         scores, _, cache = _step(network, tokens, heard, cache, prompt)
         totals = scores.new_tensor([sum(score for _, score in beam) for beam in beams])
         going = list[tuple[int, Tokens]]()
-        for best in (scores + totals[:, None]).flatten().topk(3 * width).indices.tolist():
+        places = (scores + totals[:, None]).flatten().topk(3 * width).indices
+        for best, score in zip(places.tolist(), scores.flatten()[places].tolist(), strict=True):
             origin, token = divmod(best, scores.shape[1])
-            longer = [*beams[origin], (token, float(scores[origin, token]))]
+            longer = [*beams[origin], (token, score)]
             if token == prompt.end:
                 ended.append(longer)
             elif not _loops(longer):

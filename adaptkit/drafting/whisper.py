@@ -27,7 +27,7 @@ logger = logging.getLogger(__name__)
 
 SAMPLE_RATE = 16000
 # Raise this whenever the same sound would get another draft.
-_VERSION = 4
+_VERSION = 5
 _GENERATION = "generation_config.json"
 _CPU_WINDOWS, _GPU_WINDOWS = 6, 16
 
