@@ -4,6 +4,7 @@ import logging
 from bisect import bisect
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from adaptkit.component import shallow_copy
@@ -12,7 +13,7 @@ from adaptkit.data.sound.pieces import Recording
 from adaptkit.drafting.checking import checked, is_sure, middles, saying, spoken
 from adaptkit.drafting.whisper import SAMPLE_RATE, Whisper, Word
 from adaptkit.drafting.windows import Piece, Window, language_of, packed, pieces_of, written
-from adaptkit.features.vad import has_voice
+from adaptkit.features.vad import vowel_seconds
 from adaptkit.language.lexicons.guessing import guess
 from adaptkit.language.spoken.reading_aloud import Reader
 from adaptkit.progress import track
@@ -25,8 +26,8 @@ logger = logging.getLogger(__name__)
 Part = tuple[Piece, list[Word]]
 
 _ROUNDS, _FEW_WORDS = 3, 3
-# Less speech than this is a hesitation, which Whisper leaves out on purpose.
-_SKIPPED_SECONDS = 1.0
+# Less speech than this, or less of vowels, is a hesitation, which Whisper leaves out on purpose.
+_SKIPPED_SECONDS, _VOWEL_SECONDS = 1.0, 0.9
 # The shares of unknown words, and of words that do not fit, which suggest another language.
 _MOST_UNKNOWN, _MOST_MISFITS, _LEAST_WORDS = 0.3, 0.5, 8
 
@@ -114,7 +115,8 @@ class Drafter:
             if not number:
                 _check_language(language, expected, unknown, found)
             skipped = [gap for each in found for gap in self._add(drafts, *each, first=not number)]
-            tried, windows = windows, packed([*skipped, *doubted], size)
+            # Whisper passes over less in a short window, which costs as much as a full one.
+            tried, windows = windows, packed([*skipped, *doubted], size / 3 if number else size)
             # What has just given no words would only give none again.
             if windows in ([], tried) or (number and not any(texts)):
                 break
@@ -170,13 +172,25 @@ class Drafter:
         draft.word_intervals += [_moved(each, piece.start_seconds) for each in intervals if each]
         draft.dropped += [w.text for w, each in zip(words, intervals, strict=True) if not each]
         draft.sentences += alignment.sentences() if any(intervals) else []
-        for gap in gaps:
-            times = gap.start_seconds, gap.end_seconds
-            long = times[1] - times[0] >= _SKIPPED_SECONDS
-            if not words:
-                yield piece
-            elif long and has_voice(piece.samples(), SAMPLE_RATE, *times):
-                yield piece.within(*times)
+        if gaps and not words:
+            yield piece
+        else:
+            yield from _skipped(piece, [each for each in intervals if each], gaps)
+
+
+def _skipped(piece: Piece, words: Sequence[Interval], gaps: Sequence[Interval]) -> Iterator[Piece]:
+    """The long gaps, and pauses full of vowels: a model may take a quiet voice for silence."""
+    edges = [0, *(t for w in words for t in (w.start_seconds, w.end_seconds)), piece.seconds]
+    vowels = partial(vowel_seconds, piece.samples(), SAMPLE_RATE)
+    for start, end in zip(edges[::2], edges[1::2], strict=True):
+        if end - start >= _SKIPPED_SECONDS:
+            spans = ((gap.start_seconds, gap.end_seconds) for gap in gaps)
+            own = [(a, b) for a, b in spans if start < (a + b) / 2 < end]
+            heard = {(a, b): vowels(a, b) for a, b in own if b - a >= _SKIPPED_SECONDS}
+            if vowels(start, end) - sum(heard.values()) >= _VOWEL_SECONDS:
+                yield piece.within(start, end)
+            else:
+                yield from (piece.within(*span) for span, seconds in heard.items() if seconds)
 
 
 _NOTHING = Utterance("", AudioArray([0.0], SAMPLE_RATE), "")

@@ -63,6 +63,15 @@ def vowel_times(samples: np.ndarray, sample_rate: int) -> np.ndarray:
     return np.sort(np.concatenate([[], *found])) / sample_rate
 
 
+def vowel_seconds(
+    samples: np.ndarray, sample_rate: int, start_seconds: float, end_seconds: float
+) -> float:
+    """How much of the sound between these times is vowels. It is about half of speech."""
+    start, end = (round(seconds * sample_rate) for seconds in (start_seconds, end_seconds))
+    places = np.concatenate([[], *_vowels(samples, sample_rate, start, end)])
+    return len(np.unique(np.round(places / (_HOP_SECONDS * sample_rate)))) * _HOP_SECONDS
+
+
 def _vowels(samples: np.ndarray, rate: int, start: int, end: int) -> Iterator[np.ndarray]:
     """For each stretch, their places in samples."""
     size = round(_STRETCH_SECONDS * rate)

@@ -11,6 +11,7 @@ from adaptkit.data import AudioArray
 from adaptkit.drafting import Drafter, decoding, sure_sentences
 from adaptkit.drafting.decoding import is_looping
 from adaptkit.drafting.whisper import Word
+from adaptkit.recognition import alignment
 from experiments import mishaps
 
 
@@ -97,6 +98,13 @@ def test_speech_that_is_skipped_again_is_marked(draft, speech):
     assert gap.start_seconds == pytest.approx(truth(speech)[len(found)].start_seconds, abs=0.15)
 
 
+def test_a_voice_that_the_model_takes_for_a_pause_is_drafted_again(draft, speech, monkeypatch):
+    monkeypatch.setattr(alignment, "_gaps", lambda *_: ())
+    whole = mishaps.as_one(speech)
+    found = draft(Script(said(*speech[:3]), said(*speech[3:])), whole)[whole.id]
+    assert str(found) == said(whole)
+
+
 def test_only_speech_is_sent(draft, speech):
     rate = speech[0].audio.sample_rate
     parts = [speech[0].audio.read(), hiss(40, rate), speech[1].audio.read()]
@@ -160,8 +168,18 @@ def test_a_beam_may_leave_out_only_a_loop(monkeypatch, greedy, beam, wanted):
     first = decoding.Decoded([(token, -1.0) for token in greedy], 0.0)
     monkeypatch.setattr(decoding, "_greedy", lambda *_: [first])
     monkeypatch.setattr(decoding, "_beam_search", lambda *_: [(n, -0.1) for n in range(beam)])
-    (found,) = decoding.decode(None, [None], None)
+    (found,) = decoding.decode(None, [None], decoding.Prompt([0], 1, [], 99, (0, 2)))
     assert len(found.tokens) == wanted
+
+
+def test_a_beam_may_not_run_on(monkeypatch):
+    limits, first = [], decoding.Decoded([(token, -1.0) for token in range(20)], 0.0)
+    monkeypatch.setattr(decoding, "_greedy", lambda *_: [first])
+    monkeypatch.setattr(
+        decoding, "_beam_search", lambda *given: limits.append(given[2].limit) or []
+    )
+    assert decoding.decode(None, [None], decoding.Prompt([0], 1, [], 448, (0, 2))) == [first]
+    assert limits == [31]
 
 
 def test_loops():
