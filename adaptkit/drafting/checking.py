@@ -55,7 +55,7 @@ def is_sure(words: Sequence[Word]) -> bool:
     return bool(words) and fmean(word.log_probability for word in words) >= _SURE
 
 
-def _is_invented(words: Sequence[Word]) -> bool:
+def is_invented(words: Sequence[Word]) -> bool:
     """A murmur of voices fits any words, so only Whisper's own doubt can tell."""
     doubt = words[0].no_speech
     total = math.log(max(1 - doubt, 1e-6)) + sum(word.log_probability for word in words)
@@ -65,7 +65,7 @@ def _is_invented(words: Sequence[Word]) -> bool:
 def checked(words: Sequence[Word], said: Utterance, alignment: Alignment) -> Checked:
     """Given the alignment of ``said``, which is from :func:`saying`."""
     is_misfit = alignment.verdict in ("mismatch", "failed") and not is_sure(words)
-    if words and (is_misfit or _is_invented(words)):
+    if words and (is_misfit or is_invented(words)):
         return Checked([None] * len(words), [Interval("", 0, said.audio.seconds)])
     ends = list(accumulate(len(_plain(word)) + 1 for word in words))
     found = zip(alignment.tokens, alignment.hypothesis.word_intervals, strict=True)

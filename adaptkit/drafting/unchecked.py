@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from adaptkit.data import Corpus, Utterance
 from adaptkit.data.sound.pieces import Recording
-from adaptkit.drafting.checking import is_sure, saying, spoken
+from adaptkit.drafting.checking import is_invented, is_sure, saying, spoken
 from adaptkit.drafting.decoding import is_looping
 from adaptkit.drafting.whisper import Whisper
 from adaptkit.drafting.windows import Window, language_of, pieces_of, written
@@ -34,6 +34,7 @@ def sure_sentences(
         said = saying(piece.utterance, words := spoken(words))
         pace = len(said.written) / piece.seconds
         plain = not (any(map(str.isdigit, said.written)) or is_looping(said.written))
-        if plain and is_sure(words) and _LETTERS_A_SECOND[0] <= pace <= _LETTERS_A_SECOND[1]:
+        trusted = is_sure(words) and not is_invented(words)
+        if plain and trusted and _LETTERS_A_SECOND[0] <= pace <= _LETTERS_A_SECOND[1]:
             kept.append(replace(said, text=None))
     return Corpus(kept)

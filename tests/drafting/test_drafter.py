@@ -159,6 +159,7 @@ def test_with_no_model_only_sure_and_plain_drafts_are_labels(speech):
     texts = [said(speech[0]) + ".", "one? two? three? four?", "one 22 three four", "la " * 40, ""]
     (kept,) = sure_sentences(Script(*texts), speech)
     assert kept.words == speech[0].words
+    assert not sure_sentences(Script(texts[0], no_speech=0.999), speech[:1])
 
 
 @pytest.mark.parametrize(
