@@ -4,16 +4,15 @@ import logging
 from bisect import bisect
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 from adaptkit.component import shallow_copy
 from adaptkit.data import AudioArray, Corpus, Interval, Utterance
 from adaptkit.data.sound.pieces import Recording
-from adaptkit.drafting.checking import checked, is_sure, middles, saying, spoken
+from adaptkit.drafting.checking import checked, middles, saying, spoken
+from adaptkit.drafting.redrafting import Part, doubted_pieces, skipped_pieces
 from adaptkit.drafting.whisper import SAMPLE_RATE, Whisper, Word
 from adaptkit.drafting.windows import Piece, Window, language_of, packed, pieces_of, written
-from adaptkit.features.vad import vowel_seconds
 from adaptkit.language.lexicons.guessing import guess
 from adaptkit.language.spoken.reading_aloud import Reader
 from adaptkit.progress import track
@@ -23,11 +22,7 @@ from adaptkit.recognition.recognizer import Profiles
 
 logger = logging.getLogger(__name__)
 
-Part = tuple[Piece, list[Word]]
-
-_ROUNDS, _FEW_WORDS = 3, 3
-# Less speech than this, or less of vowels, is a hesitation, which Whisper leaves out on purpose.
-_SKIPPED_SECONDS, _VOWEL_SECONDS = 1.0, 0.9
+_ROUNDS = 3
 # The shares of unknown words, and of words that do not fit, which suggest another language.
 _MOST_UNKNOWN, _MOST_MISFITS, _LEAST_WORDS = 0.3, 0.5, 8
 
@@ -109,7 +104,7 @@ class Drafter:
             texts = list(map(spoken, written(self.whisper, windows, language)))
             unknown = self._pronounce(texts)
             parts = self._divided(windows, texts)
-            doubted = _doubted(parts) if number < _ROUNDS - 1 else []
+            doubted = doubted_pieces(parts) if number < _ROUNDS - 1 else []
             kept = [part for own in parts for part in own if part[0] not in doubted]
             found = self._aligned(kept, profiles)
             if not number:
@@ -175,36 +170,10 @@ class Drafter:
         if gaps and not words:
             yield piece
         else:
-            yield from _skipped(piece, [each for each in intervals if each], gaps)
-
-
-def _skipped(piece: Piece, words: Sequence[Interval], gaps: Sequence[Interval]) -> Iterator[Piece]:
-    """The long gaps, and pauses full of vowels: a model may take a quiet voice for silence."""
-    edges = [0, *(t for w in words for t in (w.start_seconds, w.end_seconds)), piece.seconds]
-    vowels = partial(vowel_seconds, piece.samples(), SAMPLE_RATE)
-    for start, end in zip(edges[::2], edges[1::2], strict=True):
-        if end - start >= _SKIPPED_SECONDS:
-            spans = ((gap.start_seconds, gap.end_seconds) for gap in gaps)
-            own = [(a, b) for a, b in spans if start < (a + b) / 2 < end]
-            heard = {(a, b): vowels(a, b) for a, b in own if b - a >= _SKIPPED_SECONDS}
-            if vowels(start, end) - sum(heard.values()) >= _VOWEL_SECONDS:
-                yield piece.within(start, end)
-            else:
-                yield from (piece.within(*span) for span, seconds in heard.items() if seconds)
+            yield from skipped_pieces(piece, [each for each in intervals if each], gaps)
 
 
 _NOTHING = Utterance("", AudioArray([0.0], SAMPLE_RATE), "")
-
-
-def _doubted(windows: Sequence[list[Part]]) -> list[Piece]:
-    """Those with a few unsure words. Beside speech, Whisper cannot say that they are noise."""
-    return [
-        piece
-        for parts in windows
-        if any(len(words) > _FEW_WORDS and is_sure(words) for _, words in parts)
-        for piece, words in parts
-        if 0 < len(words) <= _FEW_WORDS and not is_sure(words)
-    ]
 
 
 def _own_words(aligner: Aligner, window: Window, words: list[Word]) -> list[list[Word]]:
