@@ -16,7 +16,7 @@ from torch import Tensor
 from adaptkit.caching import CacheWriter
 from adaptkit.data.formats.entries import some
 from adaptkit.data.sound.audio import digest
-from adaptkit.devices import checked_device
+from adaptkit.devices import checked_device, cpu_has_bfloat16
 from adaptkit.drafting.decoding import Decoded, Prompt, decode
 from adaptkit.errors import InputError
 from adaptkit.files import cache_folder
@@ -29,7 +29,8 @@ SAMPLE_RATE = 16000
 # Raise this whenever the same sound would get another draft.
 _VERSION = 5
 _GENERATION = "generation_config.json"
-_CPU_WINDOWS, _GPU_WINDOWS = 6, 16
+# The decoder keeps what it has heard of each window. In bfloat16 twice as many fit on a CPU.
+_CPU_WINDOWS, _GPU_WINDOWS = 3, 16
 
 
 class Word(NamedTuple):
@@ -82,7 +83,8 @@ class Whisper:
         self._codes = {code.strip("<|>"): token for code, token in (codes or {}).items()}
         self.languages = tuple(self._codes) or ("en",)
         self.window_seconds = self._settings["max_source_positions"] / 50
-        self.batch_size = _CPU_WINDOWS if on_cpu else _GPU_WINDOWS
+        halved = self._precision == "bfloat16" or (self._precision == "fast" and cpu_has_bfloat16())
+        self.batch_size = _CPU_WINDOWS * (1 + halved) if on_cpu else _GPU_WINDOWS
         self._expected, self._writer = tuple(words), CacheWriter("Drafts")
 
     def code(self, language: str) -> str:
@@ -196,7 +198,11 @@ class Whisper:
     @cached_property
     def _network(self) -> Any:
         network = self.checkpoint.network("AutoModelForSpeechSeq2Seq").to(self.device)
-        return in_precision(network, self._precision)
+        network = in_precision(network, self._precision)
+        if self._precision != "float32":  # One shared weight would keep the whole file in memory.
+            for weight in network.parameters():
+                weight.data = weight.data.clone()
+        return network
 
     @cached_property
     def _tokenizer(self) -> Any:
