@@ -244,8 +244,9 @@ def _download(name: str, revision: str | None, patterns: list[str], progress: bo
     try:
         try:
             return snapshot(revision)
-        except errors.LocalEntryNotFoundError as error:
-            if not isinstance(error.__cause__, errors.HfHubHTTPError):
+        except (errors.LocalEntryNotFoundError, errors.HfHubHTTPError) as error:
+            # Some versions of the library wrap the server's answer, and some do not.
+            if not any(isinstance(e, errors.HfHubHTTPError) for e in (error, error.__cause__)):
                 raise
         # A mirror's index may name a commit that it lacks. A file says which one it has.
         config = hf_hub_download(name, CONFIG, revision=revision, tqdm_class=Hidden)

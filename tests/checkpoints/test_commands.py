@@ -42,7 +42,7 @@ def test_recognize_align_and_listen(adaptkit, checkpoint, digits):
     assert "Aligned 2" in adaptkit("align", **given, out="grids", strict=True)
     aligned = [line.split()[4] for line in Path("grids/words.ctm").read_text().splitlines()]
     assert aligned == [word.upper() for utterance in speech for word in utterance.words]
-    sound = next(Path("a_audio").iterdir())
+    sound = min(Path("a_audio").iterdir())
     assert '"final": true' in adaptkit("listen", model=checkpoint, data=sound, vad=False)
 
 
@@ -174,6 +174,7 @@ def server(checkpoint, tmp_path, monkeypatch):
                 f"huggingface_hub.{fetch.__name__}", partial(fetch, **place, token=False)
             )
         monkeypatch.setattr(constants, "HF_HUB_DISABLE_TELEMETRY", True)
+        monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)  # As a cluster may have it set.
         running.asked, running.listed = asked, COMMIT
         yield running
         running.shutdown()
