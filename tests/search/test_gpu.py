@@ -210,15 +210,18 @@ def test_a_large_loop_is_searched_within_the_memory_of_the_device(search, launch
     assert 1 << 30 < allocations.peak < 2.1 * (1 << 30)
 
 
-def test_the_denominator_of_mmi_spreads_over_the_device(launches):
-    states = np.arange(2000)
-    graph = Graph(states % 100, states.repeat(10), (states.repeat(10) + np.arange(20_000)) % 2000)
-    launch.partition(on_meta(graph, 24, 180), counts=True)
+def test_a_large_denominator_of_mmi_spreads_over_the_device(launches):
+    def denominator(arcs):
+        sources = np.arange(2000).repeat(arcs // 2000)
+        return Graph(np.arange(2000) % 100, sources, (sources + np.arange(arcs)) % 2000)
+
+    launch.partition(on_meta(denominator(60_000), 24, 180), counts=True)
     stages = [programs for name, programs in launches if name.endswith("stage")]
     assert len(stages) == 2 * (180 + 2) and min(stages) == 24 * 16
-    launches.clear()
-    launch.partition(on_meta(graph, 100, 180), counts=True)
-    assert len(launches) == 4
+    for arcs, batch in (60_000, 100), (20_000, 24):
+        launches.clear()
+        launch.partition(on_meta(denominator(arcs), batch, 180), counts=True)
+        assert len(launches) == 4
 
 
 def test_a_batch_in_parts_gives_the_same_answers(monkeypatch):

@@ -25,8 +25,8 @@ Tensors = tuple[Tensor, ...]
 
 # Block sizes are few, since each is compiled on first use.
 _SMALL, _LARGE = 128, 512
-# A guess at the arcs that are worth a launch for each frame and level, and at the most levels.
-_SPREAD_ARCS, _SPREAD_DEPTH = 8192, 4
+# On an H100, one program takes about so many arcs in the time of a launch.
+_LAUNCH_ARCS = 48_000
 _MEMORY_SHARE = 0.25
 
 
@@ -40,7 +40,9 @@ class Grid(NamedTuple):
 def choose_grid(problem: Problem, items: int) -> Grid:
     """Spread large graphs if ``items`` at a time would leave most of the device idle."""
     gpu = devices.capacity(problem.emissions.device)
-    worth = problem.num_arcs >= _SPREAD_ARCS and problem.depth <= _SPREAD_DEPTH
+    # A node costs as much as two arcs, and half an arc more for each duration.
+    arcs = problem.num_arcs + problem.num_nodes * (2 + problem.durations.shape[1] // 2)
+    worth = arcs >= _LAUNCH_ARCS * problem.depth
     if gpu is None or not worth or 2 * items > gpu.multiprocessors:
         return Grid(_SMALL if problem.num_nodes <= _SMALL else _LARGE)
     room = gpu.multiprocessors * (_LARGE // _SMALL) // max(items, 1)
