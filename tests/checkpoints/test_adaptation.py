@@ -214,11 +214,11 @@ def test_the_commands(adaptkit, with_prior, speech, monkeypatch):
     assert "is in use" in adaptkit("export", model=with_prior, profiles="p", out="anna", status=1)
 
 
-def test_the_commands_without_transcripts(adaptkit, checkpoint, speech):
+def test_the_commands_without_transcripts(adaptkit, letters_only, speech):
     write_manifest(speech[:4], "a.csv")
-    given = {"model": checkpoint, "method": "auto", "vad": False}
+    given = {"model": letters_only, "method": "auto", "vad": False}
     assert "an adapter" in adaptkit("recognize", **given, data="a.csv", out="a.trn")
-    adaptkit("listen", **given, data=next(Path("a_audio").iterdir()), out="p")
+    adaptkit("listen", **given, data=min(Path("a_audio").iterdir()), out="p")
     assert Profile.load("p/speaker.safetensors").frames
 
 

@@ -64,8 +64,8 @@ def test_silence_leaves_a_good_profile_as_it_is(run):
 
 @pytest.mark.parametrize("command", ["adapt", "listen"])
 def test_a_profile_that_is_not_continued_is_kept(run, command):
-    run("adapt", out="p")
-    assert "warning" not in run("adapt", out="p")  # The very same profile again.
+    run("adapt", out="p", device="cpu")  # A GPU's sums would differ in their last bits.
+    assert "warning" not in run("adapt", out="p", device="cpu")  # The very same profile again.
     (before,) = contents("p").values()
     given = {"data": "anna/a.wav", "speaker": "anna", "method": "auto"}
     assert "profiles=p/anna.safetensors.backup-1" in run(command, **given, out="p")

@@ -55,7 +55,7 @@ def test_recordings_without_text_become_textgrids(adaptkit, files, talk):
 
 
 def test_subtitles_place_segments_in_their_recordings(adaptkit, files, digits, talk):
-    cut, other = digits.train[0].audio.seconds, next(files.glob("test_audio/*"))
+    cut, other = digits.train[0].audio.seconds, min(files.glob("test_audio/*"))
     rows = [f"b,talk_audio/talk.wav,{cut},", f"a,talk_audio/talk.wav,0,{cut}", f'c,"{other}",,']
     Path("parts.csv").write_text("\n".join(["id,audio,start,end", *rows]))
     adaptkit("recognize", model=files / "model", data="talk.csv", out="whole.srt")

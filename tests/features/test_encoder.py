@@ -32,7 +32,8 @@ class Tiny(nn.Module):
 
     def forward(self, waveforms):
         Tiny.calls += 1
-        spectra = torch.fft.rfft(waveforms.unfold(1, 200, 160) * torch.hann_window(200)).abs()
+        window = torch.hann_window(200, device=waveforms.device)
+        spectra = torch.fft.rfft(waveforms.unfold(1, 200, 160) * window).abs()
         bands = nn.functional.adaptive_avg_pool1d(spectra, 21)
         return self.dropout(self.mix((bands + 1e-3).log()))
 

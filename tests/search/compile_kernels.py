@@ -34,14 +34,16 @@ def build(target, dtype, states):
         if built.hash in seen:
             return
         seen.add(built.hash)
+        # Triton 3.6 has the GPU dialect's barrier, which orders all memory and names none.
+        code = built.asm["ttgir"].replace("gpu.barrier", "ttg.barrier all")
         report = {
             "target": target.arch,
             "kernel": built.name,
             "bytes": len(built.kernel),
-            "barriers": re.findall(r"\.barrier (\w+)", built.asm["ttgir"]),
-            "layout_changes": built.asm["ttgir"].count("convert_layout"),
-            "reductions": built.asm["ttgir"].count('"tt.reduce"'),
-            "tf32": "tf32" in built.asm["ttgir"],
+            "barriers": re.findall(r"ttg\.barrier (\w+)", code),
+            "layout_changes": code.count("convert_layout"),
+            "reductions": code.count('"tt.reduce"'),
+            "tf32": "tf32" in code,
         }
         print(json.dumps(report), flush=True)
 

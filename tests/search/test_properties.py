@@ -191,7 +191,8 @@ def test_nbest_scores_are_differentiable_and_start_with_viterbi():
         found = case._replace(emissions=emissions, durations=durations).run(nbest, count=4)
         return found.score[found.score.isfinite()]
 
-    assert torch.autograd.gradcheck(scores, [case.emissions, case.durations], fast_mode=True)
+    inputs = [case.emissions, case.durations]
+    assert torch.autograd.gradcheck(scores, inputs, fast_mode=True, nondet_tol=1e-12)
 
 
 def test_a_union_searches_its_graphs_side_by_side():

@@ -28,7 +28,7 @@ def test_one_iteration_moves_the_means_as_map_adaptation_does(digits, digit_mode
     model = digit_model.adapted({})
     model.weights = model.weights.replace(duration=1.0)  # As training aligns.
     (profile,) = MAP(weight=7).adapt(Recognizer(model), speech).values()
-    further = train(speech, recipe=FurtherRecipe(weight=7, iterations=1), model=model)
+    further = train(speech, recipe=FurtherRecipe(weight=7, iterations=1), model=model).cpu()
     torch.testing.assert_close(further.mixture.means, profile.apply(model).mixture.means)
 
 
@@ -44,7 +44,7 @@ def test_mixtures_fit_a_new_group_and_the_first_model_stays(digits, digit_model,
 def test_canonical_mixtures_move_too_and_a_grammar_retunes(digits, digit_model):
     model = copy.deepcopy(digit_model)
     model.priors["canonical"] = copy.deepcopy(model.emissions)
-    further = train(faster(digits.train), model=model, grammar=Grammar.loop(model.lexicon))
+    further = train(faster(digits.train), model=model, grammar=Grammar.loop(model.lexicon)).cpu()
     assert further.priors.keys() == model.priors.keys() and further.weights != model.weights
     means = model.mixture.means, further.mixture.means, further.priors["canonical"].means
     assert 0 < (means[2] - means[0]).norm() < (means[1] - means[0]).norm()

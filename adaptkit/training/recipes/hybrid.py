@@ -140,7 +140,8 @@ class HybridRecipe(Recipe):
         """A tuned model that has heard only ``run.rest``."""
         with torch.random.fork_rng([]):
             self._emissions(3, 39, run)  # A wrong setting should show now, not after the mixtures.
-        model = run.step("Network", partial(self._start, self.base.develop(run), run))
+        base = self.base.develop(run).to(run.device)  # A user's own recipe may give it elsewhere.
+        model = run.step("Network", partial(self._start, base, run))
         model = run.step("Decoding weights", partial(tune_weights, model, run))
         if self.lattice_free is None or not (
             model.emissions.gives_logits and run.has_large_vocabulary
