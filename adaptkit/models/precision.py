@@ -48,7 +48,8 @@ class _Int8Linear(nn.Module):
 
     def __init__(self, layer: nn.Linear) -> None:
         super().__init__()
-        self.bias, layer.bias = layer.bias, None
+        self.bias: Tensor | None = layer.bias
+        layer.register_parameter("bias", None)
         plan = {"0": torch.ao.quantization.per_channel_dynamic_qconfig}
         with warnings.catch_warnings(action="ignore"):
             (self.product,) = torch.ao.quantization.quantize_dynamic(nn.Sequential(layer), plan)
