@@ -4,6 +4,7 @@ import logging
 from bisect import bisect
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any
 
 from adaptkit.component import shallow_copy
@@ -100,12 +101,16 @@ class Drafter:
         language = self.language or language_of(self.whisper, windows, expected)
         if windows and not self.language:
             logger.info("The language seems to be %s. If it is not, give language=.", language)
+        doubted = dict[Piece, list[Word]]()
         for number in range(_ROUNDS):
             texts = list(map(spoken, written(self.whisper, windows, language)))
             unknown = self._pronounce(texts)
             parts = self._divided(windows, texts)
-            doubted = doubted_pieces(parts) if number < _ROUNDS - 1 else []
-            kept = [part for own in parts for part in own if part[0] not in doubted]
+            for piece, words in chain(*parts):
+                if piece in doubted and not words:
+                    drafts[piece.recording.utterance.id].dropped += [w.text for w in doubted[piece]]
+            doubted = doubted_pieces(parts) if number < _ROUNDS - 1 else {}
+            kept = [part for part in chain(*parts) if part[0] not in doubted]
             found = self._aligned(kept, profiles)
             if not number:
                 _check_language(language, expected, unknown, found)

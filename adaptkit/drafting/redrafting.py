@@ -33,12 +33,12 @@ def skipped_pieces(
                 yield from (piece.within(*span) for span, seconds in heard.items() if seconds)
 
 
-def doubted_pieces(windows: Sequence[list[Part]]) -> list[Piece]:
+def doubted_pieces(windows: Sequence[list[Part]]) -> dict[Piece, list[Word]]:
     """Those with a few unsure words. Beside speech, Whisper cannot say that they are noise."""
-    return [
-        piece
+    return {
+        piece: words
         for parts in windows
         if any(len(words) > _FEW_WORDS and is_sure(words) for _, words in parts)
         for piece, words in parts
         if 0 < len(words) <= _FEW_WORDS and not is_sure(words)
-    ]
+    }

@@ -129,16 +129,19 @@ def test_unsure_words_are_dropped_if_whisper_doubts_the_speech(
     assert bool(found.sentences) == kept != bool(found.gaps)
 
 
-@pytest.mark.parametrize(("no_speech", "kept"), [(0.7, False), (0.3, True)])
+@pytest.mark.parametrize(
+    ("no_speech", "again", "kept"), [(0.7, True, False), (0.3, True, True), (0.3, False, False)]
+)
 def test_a_few_unsure_words_beside_speech_are_heard_again_without_it(
-    draft, digits, no_speech, kept
+    draft, digits, no_speech, again, kept
 ):
     short, long = (choose(digits.train, key=lambda u: len(u.words)) for choose in (min, max))
     unsure = " ".join(f"{word}?" for word in short.words)
-    script = Script(f"{said(long)} {unsure}", unsure, no_speech=no_speech)
+    script = Script(f"{said(long)} {unsure}", unsure * again, no_speech=no_speech)
     found = draft(script, long, short)
     assert script.heard[1] == pytest.approx(short.audio.seconds, abs=0.1)
     assert (str(found[long.id]), str(found[short.id])) == (said(long), unsure * kept)
+    assert found[short.id].dropped == unsure.split() * (not kept)
 
 
 def test_a_long_talk_is_cut_to_fit(draft, digits):
