@@ -1,5 +1,6 @@
 """Whisper (Radford and others, "Robust speech recognition via large-scale weak supervision")."""
 
+import gc
 import hashlib
 import json
 import logging
@@ -202,6 +203,7 @@ class Whisper:
         if self._precision != "float32":  # One shared weight would keep the whole file in memory.
             for weight in network.parameters():
                 weight.data = weight.data.clone()
+            gc.collect()  # So would the layers that were replaced.
         return network
 
     @cached_property

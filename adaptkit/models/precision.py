@@ -51,8 +51,11 @@ class _Int8Linear(nn.Module):
         self.bias: Tensor | None = layer.bias
         layer.register_parameter("bias", None)
         plan = {"0": torch.ao.quantization.per_channel_dynamic_qconfig}
+        # In place, since torch's copy of the layer would stay until the garbage is collected.
         with warnings.catch_warnings(action="ignore"):
-            (self.product,) = torch.ao.quantization.quantize_dynamic(nn.Sequential(layer), plan)
+            (self.product,) = torch.ao.quantization.quantize_dynamic(
+                nn.Sequential(layer), plan, inplace=True
+            )
 
     def forward(self, inputs: Tensor) -> Tensor:
         scales = inputs.abs().amax(-1, keepdim=True).clamp(min=1e-12)
